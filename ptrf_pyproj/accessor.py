@@ -3,17 +3,17 @@
 from typing import Any
 
 from geopandas import GeoDataFrame
-from pyproj import Transformer
-from pyproj.exceptions import ProjError
 
-from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj import registry
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.helmert.published import BetweenFrames
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.reading import read_psd
 from ptrf_pyproj.io.writing import write_stations
+from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import move
 from ptrf_pyproj.stations.solution import Solution
@@ -43,28 +43,21 @@ class Accessor:
         """``helmert.apply(gdf, **options)``, for method chains."""
         return helmert.apply(self._layer, **options)
 
-    def to_crs(self, crs: frames.CrsLike, *, epoch: Any = None) -> GeoDataFrame:
-        """Like `to_crs`, but an error where PROJ would silently ignore a change of frame.
+    def to_crs(
+        self, crs: registry.CrsLike, *, epoch: Any = None, height: float = 0.0
+    ) -> GeoDataFrame:
+        """Like `to_crs`, but at the coordinates' `epoch`, and never a silent no-op.
 
-        Between two registered frames it applies EPSG's Helmert transformation at the epoch.
+        Each vertex gets the operation that PROJ would choose for its place, and
+        ``attrs["operations"]`` names those used. See `Helmert.apply` for `epoch` and `height`.
         """
-        source, target = table.crs_of(self._layer), frames.as_crs(crs)
-        if not (source.is_bound or target.is_bound or frames.same_frame(source, target)):
-            return Helmert.from_epsg(source, target).apply(
-                self._layer, epoch=epoch, target_crs=target
-            )
-        # Each CRS leads to the frame that it is bound to; PROJ needs a link between those.
-        hubs = [
-            frames.geographic(end.target_crs if end.is_bound and end.target_crs else end)
-            for end in (source, target)
-        ]
-        try:
-            Transformer.from_crs(hubs[0], hubs[1], allow_ballpark=False)
-        except ProjError as error:
-            raise PtrfError(
-                f"PROJ knows no transformation from {hubs[0].name} to {hubs[1].name}."
-            ) from error
-        return self._layer.to_crs(target)
+        source, target = table.crs_of(self._layer), registry.as_crs(crs)
+        if (source.is_compound or target.is_compound) and frames.same_frame(source, target):
+            result = self._layer.to_crs(target)  # only the heights change, by PROJ's geoid grids
+            Timing(self._layer, epoch).label(result)
+            return result
+        between = BetweenFrames(source, target)
+        return between.apply(self._layer, epoch=epoch, target_crs=target, height=height)
 
     def group_sites(self, distance: float) -> GeoDataFrame:
         """The stations, with one `site` for points that are chained within `distance` metres."""

@@ -1,5 +1,6 @@
 """What the package raises and warns."""
 
+import contextvars
 import sys
 import warnings
 from collections.abc import Iterable, Iterator
@@ -7,6 +8,9 @@ from contextlib import contextmanager
 from pathlib import Path
 
 _PACKAGE = str(Path(__file__).parent)
+
+
+_said: contextvars.ContextVar[set[str] | None] = contextvars.ContextVar("said", default=None)
 
 
 class PtrfError(ValueError):
@@ -21,6 +25,10 @@ def warn(message: str, notes: list[str] | None = None) -> None:
     """Warn at the caller's own line, and keep the message among a result's notes."""
     if notes is not None:
         notes.append(message)
+    if (said := _said.get()) is not None:
+        if message in said:
+            return
+        said.add(message)
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
@@ -33,6 +41,16 @@ def quietly() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", PtrfWarning)
         yield
+
+
+@contextmanager
+def warning_once() -> Iterator[None]:
+    """Give each warning once inside the block, however many batches have cause for it."""
+    token = _said.set(set())
+    try:
+        yield
+    finally:
+        _said.reset(token)
 
 
 def line_error(source: str, line: int, cause: str) -> PtrfError:
@@ -70,4 +88,4 @@ def require_choice(what: str, value: object, choices: Iterable[str]) -> None:
 def require_positive(what: str, value: float | None) -> None:
     """Refuse a number that is given but is not finite and above zero."""
     if value is not None and not 0 < value < float("inf"):
-        raise PtrfError(f"{what} must be a positive number, not {value!r}.")
+        raise PtrfError(f"{what}= must be a positive number, not {value!r}.")

@@ -2,6 +2,9 @@
 
 import os
 import re
+import shutil
+import stat
+import sys
 import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -10,6 +13,38 @@ from pathlib import Path
 from ptrf_pyproj.errors import PtrfError
 
 PathLike = str | os.PathLike[str]
+
+# Files beside a dataset that describe its old content, and would corrupt the new.
+_STALE = {
+    ".shp": r"\.(qix|sb[nx]|fb[nx]|ai[nh]|ixs|mxs|idm|ind|\w+\.atx|prj|qpj|cpg)",
+    ".gpkg": r"\.gpkg-(wal|shm|journal)",
+}
+
+
+def is_stream(path: PathLike) -> bool:
+    """Whether a path is ``-``, standard input or a pipe, which can be read only once."""
+    try:
+        return str(path) in ("-", "/dev/stdin") or stat.S_ISFIFO(Path(path).stat().st_mode)
+    except (OSError, ValueError):
+        return False
+
+
+@contextmanager
+def on_disk(path: PathLike) -> Iterator[Path]:
+    """The path itself; for a stream, a scratch copy, since readers go through a file twice."""
+    if not is_stream(path):
+        yield Path(path)
+        return
+    standard = str(path) in ("-", "/dev/stdin")
+    with tempfile.TemporaryDirectory(prefix="ptrf-") as scratch:
+        copy = Path(scratch, "stdin" if standard else Path(path).name)
+        with copy.open("wb") as sink:
+            if standard:
+                shutil.copyfileobj(sys.stdin.buffer, sink)
+            else:
+                with Path(path).open("rb") as stream:
+                    shutil.copyfileobj(stream, sink)
+        yield copy
 
 
 @contextmanager
@@ -26,9 +61,12 @@ def staged_folder(folder: PathLike, inputs: Iterable[PathLike] = ()) -> Iterator
             yield Path(scratch)
             written = sorted(p for p in Path(scratch).rglob("*") if p.is_file())
             moves = [(p, folder / p.relative_to(scratch)) for p in written]
-            _check_destinations([new for _, new in moves], [Path(p) for p in inputs])
+            stale = [p for _, new in moves for p in _stale_beside(new)]
+            _check_destinations([*(new for _, new in moves), *stale], [Path(p) for p in inputs])
             for _, new in moves:
                 new.parent.mkdir(parents=True, exist_ok=True)
+            for path in stale:
+                path.unlink()
             for old, new in moves:
                 old.replace(new)
     except OSError as error:
@@ -46,6 +84,13 @@ def write_text(path: PathLike, text: str, inputs: Iterable[PathLike] = ()) -> No
     """Write UTF-8 text atomically."""
     with staged_file(path, inputs) as scratch:
         scratch.write_text(text, encoding="utf-8")
+
+
+def _stale_beside(path: Path) -> list[Path]:
+    if (endings := _STALE.get(path.suffix.lower())) is None or not path.parent.is_dir():
+        return []
+    pattern = re.compile(f"{re.escape(path.stem)}(?i:{endings})")
+    return [other for other in path.parent.iterdir() if pattern.fullmatch(other.name)]
 
 
 def _check_destinations(destinations: list[Path], inputs: list[Path]) -> None:

@@ -9,7 +9,8 @@ import shapely
 from pyproj import CRS
 
 import ptrf_pyproj as ptrf
-from ptrf_pyproj.geodesy.frames import in_frame, own_frame
+from ptrf_pyproj.geodesy.frames import own_frame
+from ptrf_pyproj.registry import in_frame
 from tests import plain
 
 A_TO_B = [24, 30, -61, 4.6, 0.3, -0.2, 0.1]  # mm, ppb, mas

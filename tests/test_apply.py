@@ -165,7 +165,7 @@ def test_dask_matches_memory(random):
     dask_geopandas = pytest.importorskip("dask_geopandas")
     helmert = Helmert.from_epsg("ITRF2020", "ETRF2000")
     layer = plain.stations(
-        plain.globe(30, random), crs="ITRF2020", epoch=random.uniform(2000, 2020, 30)
+        plain.patch(30, random), crs="ITRF2020", epoch=random.uniform(2000, 2020, 30)
     )
     layer = layer.drop(columns=["id", "site"])
     moved = helmert.apply(dask_geopandas.from_geopandas(layer, npartitions=4))
@@ -175,6 +175,7 @@ def test_dask_matches_memory(random):
 
 @pytest.mark.parametrize("source", ["gpkg", "parquet"])
 @pytest.mark.parametrize("destination", ["gpkg", "parquet", "fgb"])
+@pytest.mark.filterwarnings("ignore:out.fgb loses its heights")
 def test_files_go_in_batches(source, destination, tmp_path):
     layer = mixed().dropna().reset_index(drop=True).rename_geometry("geometry")
     layer = layer[~layer.is_empty & layer.has_z].reset_index(drop=True)

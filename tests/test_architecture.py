@@ -15,7 +15,9 @@ LEVELS = [
     {"estimation", "selection", "combination"},
     {"io", "figures"},
     {"helmert"},
+    {"layers"},
     {"stations"},
+    {"registry"},
     {"geodesy", "display", "files"},
     {"errors"},
 ]

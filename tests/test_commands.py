@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shlex
 import shutil
 import subprocess
@@ -276,3 +277,152 @@ def test_a_report_opens_in_chromium(workplace):
     ]
     page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
     assert "<title>Realization" in page and page.count("<img") == 4
+
+
+READERS = ["info", "convert", "estimate", "select", "combine", "realize", "transform"]
+
+
+@pytest.mark.parametrize("command", READERS)
+def test_every_command_that_reads_has_the_reading_options(command):
+    text = ptrf_command(f"{command} --help").stdout
+    for name in (
+        "crs",
+        "column",
+        "encoding",
+        "layer",
+        "height",
+        "vel",
+        "discontinuities",
+        "unconstrain",
+    ):
+        assert f"  --{name}" in text
+
+
+GRID = "data/simulated_control_grid.csv"
+
+
+@pytest.mark.parametrize(
+    ("text", "option"),
+    [
+        (f"estimate {GRID} {A}", "--source-crs"),
+        (f"estimate {A} {GRID}", "--target-crs"),
+        (f"info {GRID}", "--crs"),
+        (f"combine a={A} g={GRID} --fix a", "--crs g=CRS"),
+        (f"estimate flat.csv {A}", "--height"),
+        (f"select {A}", "-n, --tolerance and --target-error"),
+        (f"select {A} -n 4 --aim area", "--aim area and --area"),
+        (f"select {A} -n 4 --keep S000,S001 --min-spacing 1e8", "--keep and --min-spacing"),
+        (f"select {A} -n 4 --span 0", "--span"),
+        (f"estimate {A} {B} --reject -1", "--reject"),
+        (f"combine {A} {B} --fix simulated_a --equal-velocities site", "need --velocities"),
+        (f"convert {A} a.csv --psd {A}", "give --epoch"),
+        (f"convert {A} a.csv --unconstrain", "--unconstrain"),
+        (f"transform {A} a.csv --crs ITRF20 --from ITRF14 --to ITRF08", "--no-check-frames"),
+        (f"transform {A} a.csv --from ITRF14 --to ITRF08 --add-uncertainty", "--add-uncertainty"),
+        (f"transform {A} a.csv --from ITRF14 --to ITRF08 --batch-size 0", "--batch-size"),
+        ("info pnezd.csv --crs EPSG:6597", "--columns id,northing,easting,height,remark or"),
+    ],
+)
+def test_messages_name_the_command_s_own_options(text, option, workplace):
+    (workplace / "flat.csv").write_text("id,lon,lat\nA,9,48\n")
+    (workplace / "pnezd.csv").write_text("1,215000.00,1263000.00,1000.00,CP\n")
+    said = ptrf_command(text, 1).stderr.splitlines()[-1]
+    assert option in said and not re.search(
+        r"(?<![-\w])[a-z]+_[a-z]+\b(?!\.)|\w=(\W|True|False|$)", said
+    )
+    options = ptrf_command(f"{text.split()[0]} --help").stdout
+    assert all(named in options for named in re.findall(r"--[a-z-]+", said))
+
+
+def test_choices_ignore_case():
+    assert (
+        as_json(
+            f"select {A} -n 5 --method Elimination --weights AXIS --aim Determinant --minimum Hemisphere:South=2"
+        )["n"]
+        == 5
+    )
+    found = as_json(
+        f"estimate {A} {B} --convention COORDINATE_FRAME --pivot Centroid --parameters TX,Ty --hold D=1"
+    )
+    assert found["parameters"]["d"] == pytest.approx(1) and found["parameters"]["tz"] == 0
+    assert (
+        as_json(f"combine {A} {B} --fix simulated_a --velocities --equal-velocities Site")["sigma0"]
+        > 0
+    )
+
+
+def test_options_for_one_of_several_inputs(workplace):
+    for name, path in (("a", A), ("b", B)):
+        ptrf.read_stations(path, crs="ITRF2014").to_file("both.gpkg", layer=name)
+    wanted = as_json(f"estimate {A} {B}")["parameters"]
+    assert as_json("estimate both.gpkg both.gpkg --layer source=a --layer target=b")[
+        "parameters"
+    ] == pytest.approx(wanted, abs=0.1)
+    found = as_json(f"combine a=both.gpkg b={B} --fix a --layer a")["parameters"]["b"]
+    assert found == pytest.approx(
+        as_json(f"combine a={A} b={B} --fix a")["parameters"]["b"], abs=1e-3
+    )
+    assert (
+        "not one of the inputs" in ptrf_command(f"combine a={A} --fix a --crs c=ITRF14", 1).stderr
+    )
+    assert "without --layer" in ptrf_command(f"info {A} --layer a").stderr
+
+
+def test_control_points_without_heights(workplace):
+    lon, lat = [8, 13, 12, 7], [53, 52, 50, 47]
+    moved = Transformer.from_pipeline("EPSG:1776").transform(lat, lon)
+    pd.DataFrame({"id": range(4), "lat": lat, "lon": lon}).to_csv("old.csv", index=False)
+    pd.DataFrame({"id": range(4), "lat": moved[0], "lon": moved[1]}).to_csv("new.csv", index=False)
+    found = as_json(
+        "estimate old.csv new.csv --source-crs EPSG:4314 --target-crs EPSG:4258 --height 0 --height-factor 1e4"
+    )
+    scatter = found["tables"]["Scatter [mm]"][0]
+    assert scatter["east"] < 5 and scatter["north"] < 5
+
+
+def test_the_operation_is_named_and_can_be_given(workplace):
+    (workplace / "in.csv").write_text("id,e,n,h\nA,440400,4474400,0\n")
+    for way in (
+        "--from ED50 --to ETRS89",
+        "--helmert EPSG:1632",
+        "--from etrs89 --to ed50 --inverse",
+    ):
+        said = ptrf_command(
+            f"transform in.csv out.csv --crs EPSG:23030 {way} --coordinates OWN"
+        ).stderr
+        assert re.search(r"operation: EPSG:1632 .*35\.26°N.*accuracy: 1\.5 m", said)
+        assert_allclose(
+            pd.read_csv("out.csv").loc[0, ["e", "n"]].astype(float),
+            [440290.9126, 4474192.5973],
+            rtol=0,
+            atol=1e-4,
+        )
+    (workplace / "in.csv").write_text("id,lon,lat,h\nA,11,47,500\n")
+    wanted = Transformer.from_pipeline("EPSG:1776").transform(47, 11, 500)[:2]
+    for target in ("", "--target-crs ETRS89"):
+        ptrf_command(
+            f"transform in.csv out.csv --crs EPSG:4314 --helmert +towgs84=598.1,73.7,418.2,0.202,0.045,-2.455,6.7 {target}"
+        )
+        assert_allclose(
+            pd.read_csv("out.csv").loc[0, ["lat", "lon"]].astype(float), wanted, rtol=0, atol=1e-8
+        )
+
+
+def test_piped_input(workplace):
+    script = (
+        f"cat {C} | ptrf info /dev/stdin --json; ptrf estimate <(cat {A}) - --json < {B} > fit.json; "
+        "cat data/simulated_parcels.gpkg | ptrf transform - out.gpkg --helmert '+proj=helmert +x=1'"
+    )
+    run = subprocess.run(["bash", "-ec", script], capture_output=True, text=True, check=True)
+    assert json.loads(run.stdout)["rows"] == 22 and len(geopandas.read_file("out.gpkg")) == 4
+    assert json.loads((workplace / "fit.json").read_text())["stations"] == 52
+
+
+def test_an_input_with_a_long_path_is_not_overwritten(workplace):
+    folder = workplace / ("a" * 200) / ("b" * 200)
+    folder.mkdir(parents=True)
+    ptrf.Helmert.from_parameters([1] * 7).save(folder / "h.json")
+    assert (
+        "never overwritten"
+        in ptrf_command(f"transform {A} {folder}/h.json --helmert {folder}/h.json", 1).stderr
+    )

@@ -262,3 +262,63 @@ def test_a_layer_whose_text_is_not_utf8(tmp_path, write):
 def test_an_unknown_column_role_is_named(heading, write):
     with pytest.raises(PtrfError, match=r"column role.*idd"):
         read_stations(write(CLEAN), columns={"idd": heading})
+
+
+@pytest.mark.parametrize(
+    ("row", "columns"),
+    [
+        ("{x} {y} {z} 2020.5", None),
+        ("{i} {x} {y} {z} A", None),
+        ("{i},{x},{y},{z},2020.5", None),
+        ("{i} 2020.5 {x} {y} {z}", None),
+        ("{i};{x};{y};{z};0.002;0.003;0.004;2020.5", None),
+        ("{i} 7 {z} {y} {x} 2,020.5", "id,-,z,y,x,epoch"),
+        ("{i} 7 {z} {y} {x} 2.020,5", ["id", "mine", "z", "y", "x", "epoch"]),
+        ("{i},7,{z},{y},{x},2020.5", {"id": 1, "x": 5, "y": "4", "z": 3, "epoch": 6}),
+    ],
+)
+def test_columns_by_their_numbers_or_their_position(row, columns, write):
+    text = "".join(
+        row.format(i=i, x=x, y=y, z=z) + "\n" for i, (x, y, z) in zip(IDS, XYZ, strict=True)
+    )
+    header = "a b c d e f\n".replace(" ", "," if ",7," in row else " ")
+    for start in ("", "Campaign\n", *([header] if columns else [])):
+        stations = read_stations(write(start + text), columns=columns)
+        assert_allclose(stations.ptrf.xyz, XYZ, rtol=0, atol=1e-6)
+        assert "{i}" not in row or list(stations["id"]) == IDS
+        assert "020" not in row or list(stations["epoch"]) == [2020.5] * 3
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("1,215000.00,1263000.00,1000.00,CP\n", "columns='id,northing,easting,height,remark' or"),
+        ("A 46.8 7.4 950\n", "columns='id,lat,lon,height' or"),
+        ("A 4331.283 567.549 4633.139\n", r"kilometres.*x\[km\]"),
+        ("A B 4331283.63 567549.537 4633139.941\n", "columns='id,other,x,y,z'"),
+        ("A 4331283.63 567549.537 4633139.941 17\n", "columns='id,x,y,z,other1'"),
+        (
+            "".join(f"202{n}.5 4331283.6{n} 567549.537 4633139.941\n" for n in range(3)),
+            "time series",
+        ),
+        (
+            "date,x,y,z\n"
+            + "".join(f"202{n}.5,4331283.6{n},567549.5,4633139.9\n" for n in range(3)),
+            "time series",
+        ),
+    ],
+    ids=range(7),
+)
+def test_a_guess_must_be_plausible(text, cause, write):
+    with pytest.raises(PtrfError, match=cause):
+        read_stations(write(text))
+
+
+def test_point_northing_easting_with_its_map(write):
+    path = write("1,215000.00,1263000.00,1000.00,CP\n")
+    stations = read_stations(path, crs=6597, columns="id,northing,easting,height[ftUS],remark")
+    assert stations.to_crs(6597).geometry[0].coords[0] == pytest.approx((1263000, 215000, 304.8006))
+    assert stations["remark"][0] == "CP"
+    point = read_stations(write("id;lat;lon;h\nA;40º 30' 00.0\";-3º 45' 00.0\";600\n")).geometry[0]
+    assert point.coords[0] == pytest.approx((-3.75, 40.5, 600))
+    assert len(ptrf.read_ties(write("A B -1071.835 993.1 1.299\n")).to_table()) == 1

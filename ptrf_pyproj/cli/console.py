@@ -5,38 +5,67 @@ import shlex
 import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import typer
 
 import ptrf_pyproj as ptrf
+from ptrf_pyproj.cli import wording
 from ptrf_pyproj.errors import PtrfError, PtrfWarning
+from ptrf_pyproj.files import is_stream, on_disk
 
 
 def guarded(command: Callable[..., None]) -> Callable[..., None]:
     """Send warnings, each once, and errors to standard error, with no traceback."""
 
     @functools.wraps(command)
-    def run(*arguments: Any, **options: Any) -> None:
+    def run(**options: Any) -> None:
         seen: set[str] = set()
 
         def show(message: object, *_: object) -> None:
             if str(message) not in seen:
                 seen.add(str(message))
-                sys.stderr.write(f"warning: {message}\n")
+                say("warning", str(message))
 
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), ExitStack() as copies:
             warnings.simplefilter("always", PtrfWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             try:
-                command(*arguments, **options)
+                with wording.naming(_option_names(options)):
+                    command(**{name: _stored(value, copies) for name, value in options.items()})
             except PtrfError as error:
-                sys.stderr.write(f"error: {error}\n")
+                say("error", str(error))
                 raise typer.Exit(1) from error
 
     return run
+
+
+def _option_names(options: Iterable[str]) -> dict[str, str]:
+    """The library's argument → the command's option, which is named alike but for a few."""
+    names = {name: "--" + name.strip("_").replace("_", "-") for name in options}
+    others = {"columns": "column", "fixed": "hold"}
+    names |= {argument: names[name] for argument, name in others.items() if name in names}
+    return names | ({"n": "-n"} if "n" in names else {})
+
+
+def _stored(value: Any, copies: ExitStack) -> Any:
+    """An argument, with a file in place of any pipe that it names, also as NAME=PIPE."""
+    if isinstance(value, list):
+        return [_stored(each, copies) for each in value]
+    if not isinstance(value, str | Path):
+        return value
+    name, equals, path = str(value).rpartition("=")
+    if not is_stream(path):
+        return value
+    return type(value)(f"{name}{equals}{copies.enter_context(on_disk(path))}")
+
+
+def say(kind: str, message: str) -> None:
+    """A line on standard error."""
+    sys.stderr.write(f"{kind}: {wording.in_options(message)}\n")
 
 
 @contextmanager
@@ -60,6 +89,7 @@ def progress_bar() -> Iterator[Callable[[str, int, int | None], None]]:
 
 
 def show(summary: Any, as_json: bool) -> None:
+    summary = replace(summary, notes=tuple(map(wording.in_options, summary.notes)))
     typer.echo(summary.to_json() if as_json else summary.to_text(max_rows=None))
 
 
@@ -67,5 +97,7 @@ def save(result: Any, folder: Path | None, inputs: Iterable[Path | None], **opti
     """Write a result's folder, if one was asked for."""
     if folder is not None:
         command = shlex.join(["ptrf", *sys.argv[1:]])
+        if "notes" in vars(result):
+            result = replace(result, notes=tuple(map(wording.in_options, result.notes)))
         ptrf.write_results(result, folder, inputs=filter(None, inputs), command=command, **options)
         sys.stderr.write(f"Wrote {folder / 'report.html'} and the files beside it.\n")

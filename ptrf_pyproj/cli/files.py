@@ -1,5 +1,6 @@
 """Commands on one file: info, convert and transform."""
 
+import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -9,21 +10,21 @@ from typer import Argument, Option
 import ptrf_pyproj as ptrf
 from ptrf_pyproj.cli import console
 from ptrf_pyproj.cli import options as o
+from ptrf_pyproj.cli.reading import Reading, reads
 from ptrf_pyproj.errors import PtrfError
 
-Source = Annotated[Path, Argument(metavar="IN", help="The file to read.")]
+Source = Annotated[Path, Argument(metavar="IN", help="The file to read, or - for standard input.")]
 Destination = Annotated[
     Path, Argument(metavar="OUT", help="The file to write; its extension is the format.")
 ]
 
 
+@reads()
 def info(
+    reading: Reading,
     path: Annotated[Path, Argument(help="Stations, ties, post-seismic models or discontinuities.")],
-    crs: o.Crs = None,
-    column: o.Columns = None,
-    encoding: o.Encoding = None,
-    layer: o.Layer = None,
-    height: o.Height = None,
+    epoch: o.Epoch = None,
+    allow_epoch_mismatch: o.Mismatch = False,
     as_json: o.Json = False,
 ) -> None:
     """Say what a file holds, and what was assumed in reading it.
@@ -35,108 +36,107 @@ def info(
     from ptrf_pyproj.io.reading import describe
 
     console.show(
-        describe(path, crs=crs, layer=layer, height=height, **o.reading(column, encoding)), as_json
+        describe(path, **_moving(epoch, allow_epoch_mismatch), **reading.options()), as_json
     )
 
 
+def _moving(epoch: str | None, allow_mismatch: bool) -> dict[str, Any]:
+    return {} if epoch is None else {"epoch": epoch, "allow_epoch_mismatch": allow_mismatch}
+
+
+@reads()
 def convert(
+    reading: Reading,
     source: Source,
     destination: Destination,
     epoch: o.Epoch = None,
-    psd: o.Psd = None,
-    discontinuities: o.Discontinuities = None,
-    vel: Annotated[Path | None, Option(help="The VEL file of a Bernese CRD file.")] = None,
-    unconstrain: o.Unconstrain = False,
     allow_epoch_mismatch: o.Mismatch = False,
-    crs: o.Crs = None,
-    column: o.Columns = None,
-    encoding: o.Encoding = None,
-    layer: o.Layer = None,
-    height: o.Height = None,
 ) -> None:
     """Write stations in another format, or at another epoch.
+
+    A GeoPackage keeps the other layers that it has.
 
     \b
     Example:
       ptrf convert data/simulated_a.ssc stations.gpkg --epoch 2020
     """
     solution = ptrf.read_solution(
-        source,
-        epoch=epoch,
-        crs=crs,
-        psd=psd,
-        layer=layer,
-        height=height,
-        vel=vel,
-        discontinuities=discontinuities,
-        unconstrain=unconstrain,
-        allow_epoch_mismatch=allow_epoch_mismatch,
-        **o.reading(column, encoding),
+        source, **_moving(epoch, allow_epoch_mismatch), **reading.options()
     )
-    ptrf.write_stations(
-        solution, destination, inputs=filter(None, (source, psd, vel, discontinuities))
-    )
-    sys.stderr.writelines(f"note: {note}\n" for note in solution.notes)
+    ptrf.write_stations(solution, destination, inputs=[source, *reading.files()])
+    for note in solution.notes:
+        console.say("note", note)
     sys.stderr.write(f"Wrote {len(solution.stations)} rows to {destination}.\n")
 
 
+@reads(without=["psd"])
 def transform(
+    reading: Reading,
     source: Source,
     destination: Destination,
     helmert: Annotated[
-        str | None, Option(help="A saved transformation, or a +proj=helmert string or its file.")
+        str | None,
+        Option(help="A saved transformation, EPSG:CODE, +towgs84=..., or +proj=helmert ..."),
     ] = None,
     result: Annotated[Path | None, Option(help="The folder of a combine or realize run.")] = None,
     from_: Annotated[
         str | None,
-        Option("--from", help="An EPSG frame; or an SSC of --result (default: its frame)."),
+        Option("--from", help="A frame; or an SSC of --result (default: its frame)."),
     ] = None,
     to: Annotated[
-        str | None, Option(help="An EPSG frame; or an SSC of --result (default: its frame).")
+        str | None,
+        Option(help="A frame or a projected CRS; or an SSC of --result (default: its frame)."),
     ] = None,
     inverse: Annotated[bool, Option("--inverse", help="Apply the inverse.")] = False,
     epoch: Annotated[
-        str | None, Option(help="Of the coordinates: a date, or a column's name.")
+        str | None,
+        Option(help="When the coordinates hold: a date, or a column's name. It never moves them."),
     ] = None,
     target_crs: Annotated[
         str | None, Option(help="Of the output. By default, like the input's.")
     ] = None,
-    height: o.Height = None,
+    coordinates: Annotated[
+        str,
+        o.choice("In a table: its own kind of coordinates (own), x, y, z (geocentric), or both."),
+    ] = "both",
     add_uncertainty: Annotated[
         bool, Option("--add-uncertainty", help="Add the parameters' errors to the sigmas.")
     ] = False,
     check_frames: Annotated[bool, Option(help="Refuse an input that is in another frame.")] = True,
     batch_size: Annotated[int, Option(help="Features held in memory at a time.")] = 65_536,
-    crs: o.Crs = None,
-    column: o.Columns = None,
-    encoding: o.Encoding = None,
-    layer: o.Layer = None,
 ) -> None:
     """Transform a vector or station file to another frame.
 
+    Between two frames, each point gets the published operation of its place. A GeoPackage keeps
+    the other layers that it has.
+
     \b
     Example:
-      ptrf transform data/simulated_a.ssc etrf.csv --crs ITRF2020 --from ITRF2020 --to ETRF2000
+      ptrf transform data/simulated_a.ssc out.csv --crs ITRF2020 --from ITRF2020 --to ITRF2014
     """
-    chosen = _transformation(helmert, result, from_, to)
+    options = reading.options()
+    if from_ and to and not (helmert or result):
+        chosen: Any = (to, from_) if inverse else (from_, to)
+    else:
+        chosen = _transformation(helmert, result, from_, to, None if inverse else target_crs)
+        chosen = chosen.inverse() if inverse else chosen
+    saved = (helmert, result, f"{result}/result.json")
     with console.progress_bar() as progress:
         count = ptrf.transform_file(
-            chosen.inverse() if inverse else chosen,
+            chosen,
             source,
             destination,
-            crs=crs,
-            layer=layer,
+            crs=options.pop("crs", None),
+            layer=options.pop("layer", None),
             batch_size=batch_size,
             progress=progress,
-            inputs=[
-                path
-                for path in (helmert, result, f"{result}/result.json")
-                if path and o.is_file(str(path))
-            ],
-            reading={"height": height, **o.reading(column, encoding)},
+            inputs=[*(path for path in saved if path and o.is_file(str(path))), *reading.files()],
+            reading=options,
+            coordinates=coordinates,
+            on_operation=lambda label: console.say("operation", label),
             epoch=epoch,
             target_crs=target_crs,
-            height=height or 0.0,
+            height=options.get("height", 0.0),
             add_uncertainty=add_uncertainty,
             check_frames=check_frames,
         )
@@ -144,20 +144,26 @@ def transform(
 
 
 def _transformation(
-    helmert: str | None, result: Path | None, start: str | None, end: str | None
+    helmert: str | None, result: Path | None, start: str | None, end: str | None, target: str | None
 ) -> Any:
     if helmert and not (result or start or end):
-        text = Path(helmert).read_text(errors="replace") if o.is_file(helmert) else helmert
-        is_proj = "proj=" in text and not text.lstrip().startswith("{")
-        return ptrf.Helmert.from_proj(text) if is_proj else ptrf.Helmert.load(helmert)
+        return _one_helmert(helmert, target)
     if result and not helmert and (start or end):
         saved = ptrf.Transformations.load(result)
         if start and end:
             return saved.between(start, end)
         return saved[start].inverse() if start else saved[str(end)]
-    if start and end and not helmert:
-        return ptrf.Helmert.from_epsg(start, end)
     raise PtrfError(
         "Give one transformation: --helmert FILE; --result FOLDER with --from or --to; "
-        "or --from and --to with two EPSG frames."
+        "or --from and --to with two frames."
     )
+
+
+def _one_helmert(given: str, target_crs: str | None) -> Any:
+    text = Path(given).read_text(errors="replace") if o.is_file(given) else given
+    if re.fullmatch(r"(?i)\s*(EPSG:)?\d+\s*", text):
+        return ptrf.Helmert.from_epsg(text)
+    if text.lstrip().startswith("{") or not re.search("proj=|towgs84", text):
+        return ptrf.Helmert.load(given)
+    # Such parameters lead to WGS 84, or to whichever frame the user takes for it.
+    return ptrf.Helmert.from_proj(text, target_crs=target_crs if "towgs84" in text else None)

@@ -4,11 +4,12 @@ import json
 from pathlib import Path
 from typing import Annotated, Any
 
-from typer import Argument, Context, Option, echo
+from typer import Argument, Option, echo
 
 import ptrf_pyproj as ptrf
 from ptrf_pyproj.cli import console
 from ptrf_pyproj.cli import options as o
+from ptrf_pyproj.cli.reading import Reading, read, reads
 from ptrf_pyproj.errors import PtrfError
 
 Solutions = Annotated[list[str], Argument(metavar="[NAME=]FILE...", help="The solutions.")]
@@ -23,15 +24,15 @@ ReferenceStations = Annotated[
 Part = Annotated[str | None, Option(help="Take this part of the datum from another solution.")]
 Ties = Annotated[list[Path] | None, Option(help="A table of local ties, or a SINEX survey.")]
 Velocities = Annotated[bool, Option("--velocities", help="Estimate velocities too.")]
-EqualVelocities = Annotated[str, Option(help="One velocity for: segments, site or none.")]
+EqualVelocities = Annotated[str, o.choice("One velocity for: segments, site or none.")]
 Factors = Annotated[bool, Option("--variance-factors", help="Estimate one for each solution.")]
 Name = Annotated[str | None, Option(help="What to call the frame.")]
 Sinex = Annotated[bool, Option("--sinex", help="Also write solution.snx, with full covariance.")]
-Crss = Annotated[list[str] | None, Option("--crs", help="NAME=CRS: a solution's frame or CRS.")]
 
 
+@reads(several="NAME")
 def combine(
-    context: Context,
+    reading: Reading,
     solutions: Solutions,
     fix: Fix = None,
     fix_values: FixValues = None,
@@ -44,16 +45,10 @@ def combine(
     epoch: o.Epoch = None,
     reject: o.Reject = None,
     velocities: Velocities = False,
-    discontinuities: o.Discontinuities = None,
     equal_velocities: EqualVelocities = "segments",
-    psd: o.Psd = None,
     variance_factors: Factors = False,
-    unconstrain: o.Unconstrain = False,
     allow_epoch_mismatch: o.Mismatch = False,
     name: Name = None,
-    crs: Crss = None,
-    column: o.Columns = None,
-    encoding: o.Encoding = None,
     sinex: Sinex = False,
     output: o.Output = None,
     as_json: o.Json = False,
@@ -64,11 +59,12 @@ def combine(
     Example:
       ptrf combine a=data/simulated_a.ssc b=data/simulated_b.snx --fix a --reject 3.5 -o out
     """
-    _run(ptrf.combine, context.params)
+    _run(ptrf.combine, locals())
 
 
+@reads(several="NAME")
 def realize(
-    context: Context,
+    reading: Reading,
     solutions: Solutions,
     sites: Annotated[int, Option(help="How many sites the criterion chooses.")],
     fix: Fix = None,
@@ -88,16 +84,10 @@ def realize(
     method: o.Method = "elimination",
     weights: o.Weights = "point",
     velocities: Velocities = False,
-    discontinuities: o.Discontinuities = None,
     equal_velocities: EqualVelocities = "segments",
-    psd: o.Psd = None,
     variance_factors: Factors = False,
-    unconstrain: o.Unconstrain = False,
     allow_epoch_mismatch: o.Mismatch = False,
     name: Name = None,
-    crs: Crss = None,
-    column: o.Columns = None,
-    encoding: o.Encoding = None,
     all_stations: Annotated[
         bool, Option("--all-stations", help="Also write every point in the primary frame.")
     ] = False,
@@ -111,17 +101,16 @@ def realize(
     Example:
       ptrf realize a=data/simulated_a.ssc b=data/simulated_b.snx --fix a --sites 20 -o out
     """
+    given = dict(locals())
     selection = {"sites": sites, "keep": o.ids(keep), "method": method, "weights": weights}
-    _run(ptrf.realize, context.params, keep_southern=keep_southern, **selection)
+    _run(ptrf.realize, given, keep_southern=keep_southern, **selection)
 
 
 _PASSED_ON = (
     "epoch",
     "reject",
     "velocities",
-    "discontinuities",
     "equal_velocities",
-    "psd",
     "variance_factors",
     "allow_epoch_mismatch",
     "name",
@@ -133,24 +122,52 @@ def _run(solver: Any, given: dict[str, Any], **options: Any) -> None:
     extras = {name: given.get(name, False) for name in ("sinex", "all_stations")}
     if any(extras.values()) and not given["output"]:
         raise PtrfError("--sinex and --all-stations write files: give a folder with -o.")
-    paths, datum = _named_paths(given["solutions"]), _datum(given)
-    crss, ties = o.pairs(given["crs"], "--crs"), list(given["ties"] or ())
-    if unknown := sorted(set(crss) - set(paths)):
-        raise PtrfError(f"--crs names {unknown[0]!r}, which is not one of the solutions.")
-    reading = {"unconstrain": given["unconstrain"], **o.reading(given["column"], given["encoding"])}
+    paths, reading, ties = _named_paths(given["solutions"]), given["reading"], given["ties"] or []
+    apart = (
+        {"reference": given["reference"]} if given["reference"] and "reference" not in paths else {}
+    )
+    each = reading.by_input(paths | apart, apart)
+    reference = (
+        read(apart["reference"], each.pop("reference"), _only("reference"))
+        if apart
+        else given["reference"]
+    )
+    datum = _datum(given, reference)
+    options |= {name: given[name] for name in _PASSED_ON} | _for_the_solver(
+        each, given["velocities"]
+    )
     with console.progress_bar() as progress:
         solutions: dict[str, Any] = {}
         for name, path in paths.items():
             progress("Reading files", len(solutions), len(paths))
-            solutions[name] = ptrf.read_solution(path, crs=crss.get(name), **reading)
-        options |= {name: given[name] for name in _PASSED_ON}
-        surveys = ptrf.read_ties(ties, encoding=given["encoding"])
+            solutions[name] = read(path, each[name], _only(name))
+        encodings = [text for text in reading.values["encoding"] or () if "=" not in text]
+        surveys = ptrf.read_ties(ties, encoding=next(iter(encodings), None))
         result = solver(solutions, datum=datum, ties=surveys, progress=progress, **options)
-    others = [given[name] for name in ("reference", "psd", "discontinuities")]
+    others = [given["reference"], *reading.files()]
     others += filter(o.is_file, [*(given["reference_stations"] or ()), *(given.get("keep") or ())])
     folder = Path(given["output"]) if given["output"] else None
     console.save(result, folder, [*paths.values(), *ties, *others], **extras)
     console.show(result.summary(), given["as_json"])
+
+
+def _only(name: str) -> dict[str, str]:
+    """How a message about one input names the options that are for it alone."""
+    return {option: f"--{option} {name}={option.upper()}" for option in ("crs", "layer")}
+
+
+def _for_the_solver(each: dict[str, Any], velocities: bool) -> dict[str, Any]:
+    """Take out of each solution's reading options those that the solver applies itself."""
+    models = {name: options.pop("psd") for name, options in each.items() if "psd" in options}
+    taken: dict[str, Any] = {"psd": models} if models else {}
+    if velocities:
+        lists = {options.pop("discontinuities", None) for options in each.values()}
+        if len(lists) > 1:
+            raise PtrfError(
+                "With --velocities, one list of --discontinuities serves all solutions."
+            )
+        taken["discontinuities"] = lists.pop()
+    return taken
 
 
 def _named_paths(texts: list[str]) -> dict[str, Path]:
@@ -166,7 +183,7 @@ def _named_paths(texts: list[str]) -> dict[str, Path]:
     return paths
 
 
-def _datum(given: dict[str, Any]) -> list[Any]:
+def _datum(given: dict[str, Any], reference: Any) -> list[Any]:
     """Parts named by --origin-from and the like; the rest from --fix or --reference."""
     sources = {part: given[f"{part}_from"] for part in ("origin", "scale", "orientation")}
     datums: list[Any] = [
@@ -183,7 +200,7 @@ def _datum(given: dict[str, Any]) -> list[Any]:
         datums.append(ptrf.FixedDatum(given["fix"], ptrf.Helmert.from_parameters(values), rest))
     elif given["reference"]:
         stations = o.ids(given["reference_stations"]) or None
-        datums.append(ptrf.MinimumConstraints(given["reference"], stations, rest))
+        datums.append(ptrf.MinimumConstraints(reference, stations, rest))
     return datums
 
 

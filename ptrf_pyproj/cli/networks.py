@@ -9,34 +9,34 @@ from typer import Argument, Option
 import ptrf_pyproj as ptrf
 from ptrf_pyproj.cli import console
 from ptrf_pyproj.cli import options as o
+from ptrf_pyproj.cli.reading import Reading, at_epoch, read, reads
 from ptrf_pyproj.errors import PtrfError
 
 
+@reads(several="source|target")
 def estimate(
+    reading: Reading,
     source: Annotated[Path, Argument(help="Stations in the source frame.")],
     target: Annotated[Path, Argument(help="Stations in the target frame.")],
     epoch: o.Epoch = None,
     rates: Annotated[bool, Option("--rates", help="Estimate 14 parameters.")] = False,
     exact: Annotated[bool, Option("--exact", help="Allow rotations of any size.")] = False,
     reject: o.Reject = None,
-    parameters: Annotated[str | None, Option(help="Those to estimate, such as tx,ty,tz.")] = None,
+    parameters: Annotated[str | None, o.choice("Those to estimate, such as tx,ty,tz.")] = None,
     hold: Annotated[list[str] | None, Option(help="NAME=VALUE, in mm, ppb or mas.")] = None,
     convention: Annotated[
-        str, Option(help="position_vector or coordinate_frame.")
+        str, o.choice("position_vector or coordinate_frame.")
     ] = "position_vector",
     pivot: Annotated[
-        str | None, Option(help="centroid or X,Y,Z: the Molodensky-Badekas form.")
+        str | None, o.choice("centroid or X,Y,Z: the Molodensky-Badekas form.")
     ] = None,
     height_factor: Annotated[float, Option(help="Multiplies the sigmas of heights.")] = 1.0,
     compare: Annotated[
         bool, Option("--compare", help="Show EPSG's parameters beside the fit.")
     ] = False,
-    unconstrain: o.Unconstrain = False,
     allow_epoch_mismatch: o.Mismatch = False,
-    source_crs: o.Crs = None,
-    target_crs: o.Crs = None,
-    column: o.Columns = None,
-    encoding: o.Encoding = None,
+    source_crs: Annotated[str | None, Option(help="The source's frame or CRS.")] = None,
+    target_crs: Annotated[str | None, Option(help="The target's frame or CRS.")] = None,
     output: o.Output = None,
     as_json: o.Json = False,
 ) -> None:
@@ -46,11 +46,18 @@ def estimate(
     Example:
       ptrf estimate data/simulated_a.ssc data/simulated_b.snx --reject 3.5 -o out
     """
-    held = {name: o.number(text, "--hold") for name, text in o.pairs(hold, "--hold").items()}
-    reading = {"unconstrain": unconstrain, **o.reading(column, encoding)}
+    held = {
+        name.lower(): o.number(text, "--hold") for name, text in o.pairs(hold, "--hold").items()
+    }
+    paths, crss = {"source": source, "target": target}, {"source": source_crs, "target": target_crs}
+    sets = []
+    for role, options in reading.by_input(paths).items():
+        options |= {"crs": crss[role]} if crss[role] else {}
+        options = at_epoch(options, epoch, allow_epoch_mismatch)
+        sets.append(read(paths[role], options, {"crs": f"--{role}-crs"}))
     fit = ptrf.estimate_helmert(
-        ptrf.read_solution(source, crs=source_crs, **reading),
-        ptrf.read_solution(target, crs=target_crs, **reading),
+        sets[0],
+        sets[1],
         epoch=epoch,
         rates=rates,
         exact=exact,
@@ -69,11 +76,13 @@ def estimate(
         else {}
     )
     verdict = (*summary.verdict, fit.helmert.to_pipeline())
-    console.save(fit, output, [source, target])
+    console.save(fit, output, [source, target, *reading.files()])
     console.show(replace(summary, verdict=verdict, tables={**summary.tables, **extra}), as_json)
 
 
+@reads()
 def select(
+    reading: Reading,
     path: Annotated[Path, Argument(help="The stations to choose from.")],
     n: Annotated[int | None, Option("-n", "--n", "--sites", help="How many stations.")] = None,
     tolerance: Annotated[
@@ -92,7 +101,7 @@ def select(
         list[str] | None,
         Option(help="COLUMN=N for each value, or COLUMN:VALUE=N, as hemisphere:south=5."),
     ] = None,
-    aim: Annotated[str | None, Option(help="trace, determinant or area.")] = None,
+    aim: Annotated[str | None, o.choice("trace, determinant or area.")] = None,
     area: Annotated[
         str | None, Option(help="A layer, or WEST,SOUTH,EAST,NORTH in degrees.")
     ] = None,
@@ -103,9 +112,7 @@ def select(
     proposed: Annotated[Path | None, Option(help="Proposed new sites to rank.")] = None,
     curve: Annotated[bool, Option("--curve", help="Show the errors against the size.")] = False,
     epoch: o.Epoch = None,
-    crs: o.Crs = None,
-    column: o.Columns = None,
-    encoding: o.Encoding = None,
+    allow_epoch_mismatch: o.Mismatch = False,
     output: o.Output = None,
     as_json: o.Json = False,
 ) -> None:
@@ -115,10 +122,14 @@ def select(
     Example:
       ptrf select data/simulated_a.ssc -n 12 --minimum hemisphere=4 -o out
     """
+    if sum(size is not None for size in (n, tolerance, target_error)) != 1:
+        raise PtrfError("Give the network's size as one of -n, --tolerance and --target-error.")
+    moving = {} if epoch is None else {"epoch": epoch, "allow_epoch_mismatch": allow_epoch_mismatch}
+    moving = moving if allow_epoch_mismatch or "psd" in reading.options() else {}
     area_file = Path(area) if area and o.is_file(area) else None
     with console.progress_bar() as progress:
         selection = ptrf.select_stations(
-            ptrf.read_solution(path, crs=crs, **o.reading(column, encoding)),
+            read(path, reading.options() | moving),
             n,
             tolerance=tolerance,
             target_error=target_error,
@@ -150,7 +161,7 @@ def select(
         extra["Errors against size [mm², mm, ppb, mas]"] = _in_square_mm(selection.curve)
     summary = selection.summary()
     lists = [Path(text) for text in (keep or []) + (exclude or []) if o.is_file(text)]
-    console.save(selection, output, [path, area_file, score, proposed, *lists])
+    console.save(selection, output, [path, area_file, score, proposed, *lists, *reading.files()])
     console.show(replace(summary, tables={**summary.tables, **extra}), as_json)
 
 
@@ -162,6 +173,8 @@ def _minima(texts: list[str] | None) -> dict[str, Any]:
     minima: dict[str, Any] = {}
     for name, count in o.pairs(texts, "--minimum").items():
         column, _, value = name.partition(":")
+        if column.lower() == "hemisphere":
+            column, value = column.lower(), value.lower()
         if not count.isdecimal() or (
             column in minima and not (value and isinstance(minima[column], dict))
         ):

@@ -18,21 +18,16 @@ Reject = Annotated[float | None, Option(help="Leave out normalized residuals abo
 Mismatch = Annotated[
     bool, Option("--allow-epoch-mismatch", help="Use stations without velocities at any epoch.")
 ]
-Crs = Annotated[str | None, Option(help="The input's frame or CRS: ITRF2014, EPSG:25832, ...")]
-Columns = Annotated[
-    list[str] | None, Option("--column", help="ROLE=HEADING, for a column that isn't recognised.")
-]
-Encoding = Annotated[str | None, Option(help="The code page of a text file, such as cp1250.")]
-Layer = Annotated[str | None, Option(help="The layer or sheet to read.")]
-Height = Annotated[float | None, Option(help="The height, in metres, of points that have none.")]
-Psd = Annotated[Path | None, Option(help="Post-seismic models.")]
-Discontinuities = Annotated[Path | None, Option(help="A SINEX list of discontinuities.")]
-Unconstrain = Annotated[
-    bool, Option("--unconstrain", help="Remove the a priori constraints of SINEX solutions.")
-]
 Keep = Annotated[list[str] | None, Option(help="Ids to keep, with commas, or a file of them.")]
-Method = Annotated[str, Option(help="elimination, exchange or exact.")]
-Weights = Annotated[str, Option(help="point (one error for a station) or axis (each sigma).")]
+
+
+def choice(text: str) -> Any:
+    """An option whose value is one of a few words, in any case."""
+    return Option(help=text, callback=lambda value: value and value.lower())
+
+
+Method = Annotated[str, choice("elimination, exchange or exact.")]
+Weights = Annotated[str, choice("point (one error for a station) or axis (each sigma).")]
 
 
 def pairs(texts: list[str] | None, option: str) -> dict[str, str]:
@@ -57,7 +52,11 @@ def numbers(text: str, option: str) -> list[float]:
 
 
 def is_file(text: str) -> bool:
-    return len(text) < 255 and Path(text).is_file()
+    """Whether the text is a file's path, rather than a value that may be too long for one."""
+    try:
+        return Path(text).is_file()
+    except (OSError, ValueError):
+        return False
 
 
 def ids(texts: list[str] | None) -> list[str]:
@@ -81,8 +80,3 @@ def station_names(path: Path) -> list[list[str]]:
     ):
         return entries
     return [[name] for name in ptrf.read_stations(path)["id"].unique()]
-
-
-def reading(column: list[str] | None, encoding: str | None) -> dict[str, Any]:
-    """The options of `read_solution` that every command has."""
-    return {"columns": pairs(column, "--column"), "encoding": encoding}

@@ -116,7 +116,7 @@ def _check_options(solutions: Any, velocities: bool, discontinuities: Any, equal
         raise PtrfError(f"A solution can't be called {TIES!r}, or have a semicolon in its name.")
     require_choice("equal_velocities", equal, EQUAL_VELOCITIES)
     if not velocities and (discontinuities is not None or equal != "segments"):
-        raise PtrfError("discontinuities and equal_velocities need velocities=True (--velocities).")
+        raise PtrfError("discontinuities= and equal_velocities= need velocities=True.")
 
 
 def solve_frame(

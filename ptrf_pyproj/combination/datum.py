@@ -11,6 +11,7 @@ from pyproj import CRS
 from scipy import sparse
 from scipy.linalg import block_diag
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.combination.inputs import Inputs, directory
 from ptrf_pyproj.combination.unknowns import Unknowns
 from ptrf_pyproj.errors import PtrfError, listing, prefixed, require_choice, require_positive, warn
@@ -169,7 +170,7 @@ def datum_frame(datums: Sequence[Resolved], inputs: Inputs, name: str | None) ->
         moved = first.helmert is not None and any(first.helmert.model.values)
         known = first.helmert.source_crs if first.helmert and moved else like
     if name is None and known is not None and len(datums) == 1 and not frames.is_unnamed(known):
-        return frames.geographic(known)
+        return registry.geographic(known)
     return frames.own_frame(name or "Combined frame", like)
 
 

@@ -130,7 +130,7 @@ def _models_by_name(psd: Any, names: list[str]) -> dict[str, PostSeismic | None]
     if not isinstance(psd, Mapping):
         return dict.fromkeys(names, None if psd is None else read_psd(psd))
     if unknown := set(psd) - set(names):
-        raise PtrfError(f"psd: unknown solution {listing(sorted(unknown))}.")
+        raise PtrfError(f"psd=: unknown solution {listing(sorted(unknown))}.")
     return {name: read_psd(psd[name]) if name in psd else None for name in names}
 
 

@@ -16,10 +16,10 @@ from ptrf_pyproj.combination.unknowns import Motion, Unknowns
 from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError, require_choice
 from ptrf_pyproj.figures import charts, maps
-from ptrf_pyproj.geodesy.frames import CrsLike, frame_name
 from ptrf_pyproj.geodesy.linalg import expand
 from ptrf_pyproj.helmert.family import Transformations
 from ptrf_pyproj.helmert.transformation import Helmert
+from ptrf_pyproj.registry import CrsLike, frame_name
 from ptrf_pyproj.stations.residuals import GlobalTest, in_millimetres
 from ptrf_pyproj.stations.solution import Solution
 
@@ -75,7 +75,7 @@ class Combination(Displayed):
         """Solution `a` → solution `b`, with errors that respect the correlation of the two."""
         return self.transformations.between(a, b)
 
-    def crs(self, name: str, like: CrsLike = None, *, epoch: Any = None) -> CRS:
+    def crs(self, name: str, like: CrsLike | None = None, *, epoch: Any = None) -> CRS:
         """A CRS for a solution's data, with which plain `to_crs` leads to this frame."""
         return self.transformations.crs(name, like, epoch=epoch)
 

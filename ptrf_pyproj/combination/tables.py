@@ -101,7 +101,7 @@ def transformations(
             frame,
             member.stations.crs,
             accuracy=float(np.linalg.norm(statistics.filter(like="wrms").loc[member.name])),
-            area=table.extent(table.lon_lat(member.values[:, :3])),
+            area=table.area_around(member.values[:, :3]),
         )
     return Transformations(helmerts, covariance, frame)
 

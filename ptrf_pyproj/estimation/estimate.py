@@ -110,7 +110,7 @@ def estimate_helmert(
         first.stations.crs,
         second.stations.crs,
         accuracy=float(np.linalg.norm(wrms(used))),
-        area=table.extent(table.lon_lat(problem.source[estimate.kept, :3])),
+        area=table.area_around(problem.source[:, :3]),
     )
     outliers = residuals[~estimate.kept].assign(reason=OUTLIER)
     rejected = pd.concat([outliers, far_apart]) if len(far_apart) else outliers
@@ -209,7 +209,7 @@ def _warn_about(problem: Problem, estimate: Estimate, notes: list[str]) -> None:
         if gap > max(noise, ROUNDING):
             warn(
                 f"The linear model is off by up to {gap * 1000:.3g} mm at these rotations, more "
-                f"than the noise of {noise * 1000:.3g} mm. Give exact=True (--exact).",
+                f"than the noise of {noise * 1000:.3g} mm. Give exact=True.",
                 notes,
             )
     free = np.flatnonzero(problem.free)

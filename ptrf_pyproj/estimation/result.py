@@ -1,5 +1,6 @@
 """What an estimation returns."""
 
+import contextlib
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,10 +9,12 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from ptrf_pyproj.display import Displayed, Summary
+from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.figures import maps
 from ptrf_pyproj.geodesy.arrays import FloatArray
-from ptrf_pyproj.geodesy.frames import frame_name
+from ptrf_pyproj.geodesy.frames import UNNAMED, own_frame
 from ptrf_pyproj.helmert.transformation import Helmert
+from ptrf_pyproj.registry import frame_name
 from ptrf_pyproj.stations.residuals import ENU, GlobalTest, in_millimetres, wrms
 
 LEAVE_ONE_OUT = [f"loo_{axis}" for axis in ENU]
@@ -53,9 +56,7 @@ class HelmertFit(Displayed):
     def compare(self, other: Helmert | None = None) -> pd.DataFrame:
         """The fit beside another transformation, by default EPSG's, in mm, ppb and mas."""
         ours = self.helmert
-        other = other or Helmert.from_epsg(
-            ours.source_crs or "unnamed", ours.target_crs or "unnamed"
-        )
+        other = other or self._published()
         theirs = other.to_convention(ours.convention)
         if theirs.has_rates:
             rates = theirs.parameters()[7:]
@@ -64,6 +65,15 @@ class HelmertFit(Displayed):
         values = pd.concat([values, rates]) if other.has_rates and ours.has_rates else values
         both = pd.DataFrame({"fit": ours.parameters(), "sigma": ours.sigmas()})
         return both.assign(other=values, difference=both["fit"] - values)
+
+    def _published(self) -> Helmert:
+        """EPSG's transformation for the fit's own stations; if none holds them all, its widest."""
+        ends = [
+            crs or own_frame(UNNAMED) for crs in (self.helmert.source_crs, self.helmert.target_crs)
+        ]
+        with contextlib.suppress(PtrfError):
+            return Helmert.from_epsg(ends[0], ends[1], area=self.residuals)
+        return Helmert.from_epsg(ends[0], ends[1])
 
     def plot(self, ax: Any = None) -> Any:
         """A map of the horizontal residuals, with the rejected stations marked."""

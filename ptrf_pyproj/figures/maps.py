@@ -9,8 +9,9 @@ import numpy as np
 from geopandas import GeoDataFrame
 
 from ptrf_pyproj.figures.canvas import BLUE, GREY, SKY, VERMILION, axes_or_new, literal
+from ptrf_pyproj.geodesy.areas import extent
 from ptrf_pyproj.geodesy.arrays import FloatArray
-from ptrf_pyproj.stations.table import extent, lon_lat, xyz_of
+from ptrf_pyproj.stations.table import lon_lat, xyz_of
 
 
 @functools.cache

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pyproj import CRS
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError, listing
 from ptrf_pyproj.files import PathLike
@@ -57,7 +58,7 @@ class Transformations(Displayed, Mapping[str, Helmert]):
         link = first.inverse_then(second, submatrix(self.covariance, rows))
         return replace(link, accuracy=math.hypot(*stated))
 
-    def crs(self, name: str, like: frames.CrsLike = None, *, epoch: Any = None) -> CRS:
+    def crs(self, name: str, like: registry.CrsLike | None = None, *, epoch: Any = None) -> CRS:
         """A CRS for data in a solution's frame, bound to the combined frame.
 
         With it, plain `to_crs` goes to the combined frame, or to another solution's such CRS.
@@ -65,8 +66,8 @@ class Transformations(Displayed, Mapping[str, Helmert]):
         """
         back = self[name].inverse()
         # A datum of its own: the solution may carry the same label as the combined frame.
-        own = frames.own_frame(f"{name} in {frames.frame_name(self.frame)}", back.source_crs)
-        source = own if like is None else frames.in_frame(frames.as_crs(like), own)
+        own = frames.own_frame(f"{name} in {registry.frame_name(self.frame)}", back.source_crs)
+        source = own if like is None else registry.in_frame(registry.as_crs(like), own)
         return back.bound_crs(source, self.frame, epoch=epoch, check_frames=False)
 
     def to_table(self, units: str = "iers", *, sigmas: bool = False) -> pd.DataFrame:
@@ -93,11 +94,11 @@ class Transformations(Displayed, Mapping[str, Helmert]):
             helmerts = {n: Helmert.from_dict(d) for n, d in document["transformations"].items()}
             size = sum(len(helmert.model.values) for helmert in helmerts.values())
             covariance = finite_floats(document["covariance"], (size, size), "The covariance")
-            return cls(helmerts, covariance, frames.as_crs(document["frame"]))
+            return cls(helmerts, covariance, registry.as_crs(document["frame"]))
 
     def summary(self) -> Summary:
         tables = {
             "Parameters, frame → solution (position vector convention)": self.to_table(),
             "Their standard errors": self.to_table(sigmas=True),
         }
-        return Summary(f"Transformations from {frames.frame_name(self.frame)}", tables=tables)
+        return Summary(f"Transformations from {registry.frame_name(self.frame)}", tables=tables)

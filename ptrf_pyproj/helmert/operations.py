@@ -12,16 +12,16 @@ from pyproj import CRS, Transformer
 from pyproj.crs import CoordinateOperation
 from pyproj.exceptions import ProjError
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, warn
 from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy.areas import WORLD, Area, describe
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import from_xyz, join_steps, steps_to_xyz, to_xyz
 from ptrf_pyproj.geodesy.units import ARCSECOND, unit_sizes
 from ptrf_pyproj.helmert.chains import PROBES, TOLERANCE, chain_affine
 from ptrf_pyproj.helmert.model import Model, transform
 from ptrf_pyproj.helmert.pipelines import complete_steps
-
-Area = tuple[float, float, float, float]  # west, south, east, north in degrees
 
 _YEAR = 31556925.445  # s, as EPSG defines it
 # EPSG's methods by (convention, form). Scale is always in ppm: ppb doesn't survive WKT2.
@@ -96,8 +96,8 @@ def coordinate_operation(
         **(_epsg_method(model) if standard else _proj_method(chain, source, target)),
         **({} if accuracy is None else {"accuracy": f"{accuracy:.6f}"}),
         "scope": "Transformation between reference frames.",
-        "area": "Extent of the defining stations." if area else "World.",
-        "bbox": dict(zip(bounds, area or (-180, -90, 180, 90), strict=True)),
+        "area": describe(area or WORLD),
+        "bbox": dict(zip(bounds, area or WORLD, strict=True)),
     }
     operation = CoordinateOperation.from_json_dict(description)
     _check_operation(chain, operation, source, target)
@@ -115,12 +115,12 @@ def bound_crs(chain: Sequence[Model], source: CRS, target: CRS) -> CRS:
         )
     if frames.same_frame(source, target):
         raise PtrfError(
-            f"Source and target have the same datum, {frames.frame_name(source)}, between which "
+            f"Source and target have the same datum, {registry.frame_name(source)}, between which "
             "to_crs silently does nothing. Give each frame a CRS of its own, or use apply."
         )
     probes = _probes(source, target)
     source, base = _bindable(source)
-    hub = frames.geographic(target)
+    hub = registry.geographic(target)
     bound = CRS.from_json_dict(
         {
             "type": "BoundCRS",
@@ -153,13 +153,13 @@ def _bindable(source: CRS) -> tuple[CRS, CRS]:
         base = description["base_crs"] = frames.anonymous(description["base_crs"])
     known = base.pop("datum", None) or base.pop("datum_ensemble")
     start = {**base, "type": "GeographicCRS"}
-    start["datum"] = frames.own_frame(frames.frame_name(source), source).to_json_dict()["datum"]
+    start["datum"] = frames.own_frame(registry.frame_name(source), source).to_json_dict()["datum"]
     base["datum"] = start["datum"] | {key: known[key] for key in known.keys() & {"prime_meridian"}}
     return CRS.from_json_dict(description), CRS.from_json_dict(start)
 
 
 def _name(source: CRS, target: CRS) -> str:
-    return frames.plain_text(f"{frames.frame_name(source)} to {frames.frame_name(target)}")
+    return frames.plain_text(f"{registry.frame_name(source)} to {registry.frame_name(target)}")
 
 
 def _probes(source: CRS, target: CRS) -> FloatArray:

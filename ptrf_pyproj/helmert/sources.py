@@ -1,27 +1,22 @@
 """Helmert steps from PROJ strings and from the EPSG database."""
 
-import warnings
+import re
 
 import numpy as np
-from pyproj import CRS
-from pyproj.crs import CoordinateOperation
-from pyproj.exceptions import CRSError, ProjError
-from pyproj.transformer import TransformerGroup
 
-from ptrf_pyproj.errors import PtrfError, listing, warn
-from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.errors import PtrfError, listing
+from ptrf_pyproj.geodesy.areas import WORLD
 from ptrf_pyproj.geodesy.arrays import as_floats
 from ptrf_pyproj.geodesy.conversions import split_steps
 from ptrf_pyproj.geodesy.dates import as_epoch
 from ptrf_pyproj.geodesy.units import unit_sizes
 from ptrf_pyproj.helmert.model import Model
-from ptrf_pyproj.helmert.operations import Area
 from ptrf_pyproj.helmert.pipelines import KEYS
+from ptrf_pyproj.registry import Operation
 
 _PIVOT = ("px", "py", "pz")
 _OTHER_KEYS = ("proj", "inv", "t_epoch", "convention", "exact", "ellps", "no_defs", *_PIVOT)
 _HELMERTS = ("helmert", "molobadekas")
-_CONVERSIONS = ("axisswap", "unitconvert", "cart", "push", "pop", "longlat", "set")
 
 
 def _options(step: str) -> dict[str, str]:
@@ -73,56 +68,22 @@ def _model(options: dict[str, str]) -> Model:
     )
 
 
-def _published_chain(definition: str) -> list[Model] | None:
-    steps = [_options(step) for step in split_steps(definition)]
-    if any(step.get("proj") not in _HELMERTS + _CONVERSIONS for step in steps):
-        return None
-    chain = [_model(step) for step in steps if step["proj"] in _HELMERTS]
-    return chain or [Model(tuple(np.zeros(7)))]
+def parse_towgs84(text: str) -> Model:
+    """``+towgs84=`` with three translations, or with three rotations and the scale after them."""
+    found = re.fullmatch(r"\s*\+?towgs84=(\S+)\s*", re.sub(r",\s+", ",", text))
+    values = as_floats(found[1].split(","), "+towgs84") if found else np.empty(0)
+    if len(values) not in (3, 7):
+        raise PtrfError(f"Give +towgs84= alone, with three or seven numbers, not {text.strip()!r}.")
+    ordered = np.pad(values, (0, 7 - len(values)))[[0, 1, 2, 6, 3, 4, 5]]
+    return Model(tuple(ordered * unit_sizes("proj")))
 
 
-def published(source: CRS, target: CRS) -> tuple[list[Model], float | None, Area | None]:
-    """EPSG's preferred Helmert path between two frames, with its accuracy and area."""
-    names = f"{frames.frame_name(source)} to {frames.frame_name(target)}"
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # a missing grid is of no concern: grids aren't used
-            group = TransformerGroup(frames.geocentric(source), frames.geocentric(target))
-    except (IndexError, ProjError) as error:  # pyproj's, when PROJ can't run the best operation
-        raise PtrfError(
-            f"PROJ can't run EPSG's transformation from {names}. For an IGS frame, name the "
-            "ITRF that it is aligned to: IGS14 and IGb14 to ITRF2014, IGS20 to ITRF2020."
-        ) from error
-    options = [
-        (transformer, chain)
-        for transformer in group.transformers
-        if "ballpark" not in transformer.description.lower()
-        and (chain := _published_chain(transformer.definition))
-    ]
-    if not options:
-        raise PtrfError(f"The EPSG database has no Helmert transformation from {names}.")
-    best, chain = options[0]
-    if best.accuracy >= 0.1:
-        warn(
-            f"EPSG's transformation from {names} is good to {best.accuracy:g} m only "
-            f"({best.description}; the first of {len(options)}). from_epsg(code) picks another."
-        )
-    return chain, *_usage(best.accuracy, best.area_of_use)
+def published_chain(operation: Operation) -> list[Model]:
+    """The steps of a published Helmert transformation.
 
-
-def published_by_code(code: int | str) -> tuple[list[Model], float | None, Area | None, CRS, CRS]:
-    """One EPSG operation, with its accuracy, area, source and target."""
-    try:
-        operation = CoordinateOperation.from_epsg(str(code).upper().removeprefix("EPSG:"))
-    except CRSError as error:
-        raise PtrfError(f"{code!r} is not an EPSG operation. Give one, or two frames.") from error
-    description, definition = operation.to_json_dict(), operation.to_proj4()
-    chain = _published_chain(definition) if definition and "source_crs" in description else None
-    if chain is None:
-        raise PtrfError(f"EPSG:{code} ({operation.name}) is not a Helmert transformation.")
-    source, target = (CRS.from_json_dict(description[key]) for key in ("source_crs", "target_crs"))
-    return chain, *_usage(operation.accuracy, operation.area_of_use), source, target
-
-
-def _usage(accuracy: float, area: object) -> tuple[float | None, Area | None]:
-    return (accuracy if accuracy >= 0 else None), getattr(area, "bounds", None)
+    One into or out of a regional frame that holds at one epoch has no rates.
+    """
+    chain = [_model(_options(step)) for step in operation.steps] or [Model((0.0,) * 7)]
+    if len(operation.epochs) == 1 and operation.area != WORLD:
+        return [step.at(operation.epochs[0]) for step in chain]
+    return chain

@@ -8,30 +8,35 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from geopandas import GeoDataFrame, GeoSeries
+from geopandas import GeoSeries
 from pyproj import CRS, Transformer
 from pyproj.crs import CoordinateOperation
 from scipy.linalg import block_diag
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError, listing
 from ptrf_pyproj.files import PathLike
-from ptrf_pyproj.geodesy import frames, linalg
+from ptrf_pyproj.geodesy import areas, frames, linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, finite_floats
 from ptrf_pyproj.geodesy.conversions import join_steps
 from ptrf_pyproj.geodesy.dates import as_epoch
-from ptrf_pyproj.geodesy.frames import CrsLike
+from ptrf_pyproj.geodesy.design import with_rates
 from ptrf_pyproj.geodesy.units import NAMES, PARAMETERS, RATES, unit_labels, unit_sizes
 from ptrf_pyproj.helmert import (
     chains,
-    layers,
     operations,
     pipelines,
     sources,
-    station_columns,
     storage,
 )
+from ptrf_pyproj.helmert.changes import ByChain, Validity
 from ptrf_pyproj.helmert.model import Model
+from ptrf_pyproj.layers import apply as layers
+from ptrf_pyproj.layers import station_columns
+from ptrf_pyproj.layers.timing import Timing
+from ptrf_pyproj.registry import CrsLike
+from ptrf_pyproj.stations.places import AreaLike, as_places
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.table import crs_of
 
@@ -42,7 +47,8 @@ class Helmert(Displayed):
 
     Build one with `from_parameters`, `from_proj`, `from_epsg` or `load`, or estimate one.
     `covariance` is that of the parameters in SI units; `accuracy` is in metres; `area` is
-    west, south, east, north.
+    west, south, east, north. A published one has a `name`, with its codes, and if it is
+    time-specific it `holds_at` certain epochs only.
 
     >>> helmert = Helmert.from_parameters([0, 0, 4.5, 0.219, 0, 0, 0.554], units="proj")
     >>> x, y, z = helmert.to_transformer().transform(3657660.66, 255768.55, 5201382.11)
@@ -55,9 +61,11 @@ class Helmert(Displayed):
     source_crs: CRS | None = None
     target_crs: CRS | None = None
     accuracy: float | None = None
-    area: operations.Area | None = None
+    area: areas.Area | None = None
     # The steps to evaluate, where `model` only describes them: see `chains`.
     chain: tuple[Model, ...] = ()
+    name: str | None = None
+    holds_at: tuple[float, ...] = ()
 
     def __post_init__(self) -> None:
         if self.covariance is not None:
@@ -66,9 +74,7 @@ class Helmert(Displayed):
                 raise PtrfError("The covariance of the parameters has a negative variance.")
             object.__setattr__(self, "covariance", covariance)
         for name in ("source_crs", "target_crs"):
-            if (crs := getattr(self, name)) is not None:
-                frame = frames.geographic(frames.as_crs(crs))
-                object.__setattr__(self, name, None if frames.is_unnamed(frame) else frame)
+            object.__setattr__(self, name, _as_frame(getattr(self, name)))
 
     @classmethod
     def from_parameters(
@@ -83,8 +89,8 @@ class Helmert(Displayed):
         sigmas: Any = None,
         covariance: Any = None,
         pivot: Any = None,
-        source_crs: CrsLike = None,
-        target_crs: CrsLike = None,
+        source_crs: CrsLike | None = None,
+        target_crs: CrsLike | None = None,
     ) -> "Helmert":
         """From tx, ty, tz, d, rx, ry, rz, in that order or by name.
 
@@ -105,31 +111,51 @@ class Helmert(Displayed):
             covariance = covariance * np.outer(sizes, sizes)
         epoch = None if epoch is None else as_epoch(epoch)
         model = Model(tuple(np.concatenate(given) * sizes), epoch, convention, bool(exact), pivot)
-        return cls(model, covariance, source_crs, target_crs)
+        return cls(model, covariance, _as_frame(source_crs), _as_frame(target_crs))
 
     @classmethod
     def from_proj(
-        cls, text: str, *, source_crs: CrsLike = None, target_crs: CrsLike = None
+        cls, text: str, *, source_crs: CrsLike | None = None, target_crs: CrsLike | None = None
     ) -> "Helmert":
-        """From a geocentric ``+proj=helmert`` or ``+proj=molobadekas`` string or pipeline."""
-        return cls(
-            **_described(sources.parse_proj(text)), source_crs=source_crs, target_crs=target_crs
-        )
+        """From a geocentric ``+proj=helmert`` or ``+proj=molobadekas`` string or pipeline.
+
+        ``+towgs84=...`` is taken too, and leads to WGS 84 unless `target_crs` says otherwise.
+        """
+        if "towgs84" in text:
+            chain, target_crs = [sources.parse_towgs84(text)], target_crs or "WGS 84"
+        else:
+            chain = sources.parse_proj(text)
+        source, target = _as_frame(source_crs), _as_frame(target_crs)
+        return cls(**_described(chain), source_crs=source, target_crs=target)
 
     @classmethod
-    def from_epsg(cls, source: CrsLike, target: CrsLike = None) -> "Helmert":
+    def from_epsg(
+        cls, source: CrsLike, target: CrsLike | None = None, *, area: AreaLike | None = None
+    ) -> "Helmert":
         """The published transformation between two frames, or the one of an operation's code.
+
+        Of several, it is the one of the widest validity, or the best for all of `area`: a layer,
+        a longitude and latitude, or west, south, east, north in degrees.
 
         >>> Helmert.from_epsg("ITRF2014", "ITRF2008").parameters()[:3].round(1).tolist()
         [1.6, 1.9, 2.4]
         """
-        if target is None:
-            chain, accuracy, area, source, target = sources.published_by_code(source)
+        if target is not None:
+            start, end = registry.as_crs(source), registry.as_crs(target)
+            operation = registry.widest(start, end, None if area is None else as_places(area))
+        elif area is None:
+            operation, start, end = registry.by_code(str(source))
         else:
-            source, target = frames.as_crs(source), frames.as_crs(target)
-            chain, accuracy, area = sources.published(source, target)
-        facts = {"source_crs": source, "target_crs": target, "accuracy": accuracy, "area": area}
-        return cls(**_described(chain), **facts)
+            raise PtrfError("area= chooses among the operations between two frames: give both.")
+        return cls(
+            **_described(sources.published_chain(operation)),
+            source_crs=start,
+            target_crs=end,
+            accuracy=operation.accuracy,
+            area=operation.area,
+            name=operation.name,
+            holds_at=operation.epochs,
+        )
 
     @property
     def epoch(self) -> float | None:
@@ -156,6 +182,18 @@ class Helmert(Displayed):
     def _count(self) -> int:
         return len(self.model.values)
 
+    @property
+    def _valid_area(self) -> areas.Area | None:
+        """Release 8153400 stored the bare extent of a fit's stations, which needs its margin."""
+        return self.area if self.name or not self.area else areas.with_margin(self.area)
+
+    @property
+    def _label(self) -> str | None:
+        if not self.name:
+            return None
+        facts = (self.accuracy, self.area or areas.WORLD, "", self.holds_at)
+        return registry.Operation((), (self.name,), *facts).label
+
     def _steps(self, epoch: Any = None) -> tuple[Model, ...]:
         steps = self.chain or (self.model,)
         return steps if epoch is None else tuple(step.at(as_epoch(epoch)) for step in steps)
@@ -176,6 +214,9 @@ class Helmert(Displayed):
     def inverse(self) -> "Helmert":
         """The true inverse, for rotations of any size, with its covariance."""
         swapped = replace(self, source_crs=self.target_crs, target_crs=self.source_crs)
+        if self.name:
+            undone = registry.Operation(parts=tuple(self.name.split(" + "))).inverse()
+            swapped = replace(swapped, name=undone.name)
         steps = chains.undo(self._steps())
         return swapped._derived(steps, self.model, chains.undo([self.model]), self.covariance)
 
@@ -190,7 +231,11 @@ class Helmert(Displayed):
             self,
             target_crs=other.target_crs,
             accuracy=math.hypot(*stated) if len(stated) == 2 else None,
-            area=self.area or other.area,
+            area=(self.area and other.area and areas.overlap(self.area, other.area))
+            or self.area
+            or other.area,
+            name=f"{self.name} + {other.name}" if self.name and other.name else None,
+            holds_at=tuple(sorted({*self.holds_at, *other.holds_at})),
         )
         steps = self._steps() + other._steps()
         parts = [self.model, other.model]
@@ -198,7 +243,7 @@ class Helmert(Displayed):
 
     def inverse_then(self, other: "Helmert", joint: FloatArray) -> "Helmert":
         """The inverse of this, then `other`, given the joint SI covariance of the two."""
-        link = replace(self, source_crs=self.target_crs, target_crs=other.target_crs)
+        link = replace(self, source_crs=self.target_crs, target_crs=other.target_crs, name=None)
         steps = chains.undo(self._steps()) + other._steps()
         parts = [*chains.undo([self.model]), other.model]
         return link._derived(steps, _kind(parts), parts, joint)
@@ -230,16 +275,18 @@ class Helmert(Displayed):
             joint = linalg.as_covariance(joint)
         return replace(self, **described, covariance=joint)
 
-    def _crss(self, source: CrsLike, target: CrsLike, check: bool) -> tuple[CRS, CRS]:
+    def _crss(self, source: CrsLike | None, target: CrsLike | None, check: bool) -> tuple[CRS, CRS]:
         """The CRSs to work between. A missing one is like the other, in its own frame."""
         if source is None:
-            target = frames.as_crs(target)
-            source = frames.in_frame(target, self.source_crs or frames.own_frame("source", target))
-        source = frames.as_crs(source)
+            target = registry.as_crs(target)
+            source = registry.in_frame(
+                target, self.source_crs or frames.own_frame("source", target)
+            )
+        source = registry.as_crs(source)
         if target is None:
-            unknown = f"{frames.frame_name(source)} transformed"
-            target = frames.in_frame(source, self.target_crs or frames.own_frame(unknown, source))
-        target = frames.as_crs(target)
+            unknown = f"{registry.frame_name(source)} transformed"
+            target = registry.in_frame(source, self.target_crs or frames.own_frame(unknown, source))
+        target = registry.as_crs(target)
         if check:
             layers.require_frame(source, self.source_crs, "source", self.target_crs)
             layers.require_frame(target, self.target_crs, "target", self.source_crs)
@@ -247,8 +294,8 @@ class Helmert(Displayed):
 
     def to_pipeline(
         self,
-        source_crs: CrsLike = None,
-        target_crs: CrsLike = None,
+        source_crs: CrsLike | None = None,
+        target_crs: CrsLike | None = None,
         *,
         epoch: Any = None,
         always_xy: bool = True,
@@ -266,8 +313,8 @@ class Helmert(Displayed):
 
     def to_transformer(
         self,
-        source_crs: CrsLike = None,
-        target_crs: CrsLike = None,
+        source_crs: CrsLike | None = None,
+        target_crs: CrsLike | None = None,
         *,
         epoch: Any = None,
         check_frames: bool = True,
@@ -279,8 +326,8 @@ class Helmert(Displayed):
 
     def to_operation(
         self,
-        source_crs: CrsLike = None,
-        target_crs: CrsLike = None,
+        source_crs: CrsLike | None = None,
+        target_crs: CrsLike | None = None,
         *,
         epoch: Any = None,
         check_frames: bool = True,
@@ -293,14 +340,18 @@ class Helmert(Displayed):
             source_crs = frames.geocentric(self.source_crs or frames.own_frame("source"))
         source, target = self._crss(source_crs, target_crs, check_frames)
         steps = self._steps(epoch)
-        return operations.coordinate_operation(steps, source, target, self.accuracy, self.area)
+        return operations.coordinate_operation(
+            steps, source, target, self.accuracy, self._valid_area
+        )
 
-    def to_wkt(self, source_crs: CrsLike = None, target_crs: CrsLike = None, **options: Any) -> str:
+    def to_wkt(
+        self, source_crs: CrsLike | None = None, target_crs: CrsLike | None = None, **options: Any
+    ) -> str:
         """`to_operation` as WKT2."""
         return self.to_operation(source_crs, target_crs, **options).to_wkt()
 
     def to_projjson(
-        self, source_crs: CrsLike = None, target_crs: CrsLike = None, **options: Any
+        self, source_crs: CrsLike | None = None, target_crs: CrsLike | None = None, **options: Any
     ) -> str:
         """`to_operation` as PROJJSON."""
         return self.to_operation(source_crs, target_crs, **options).to_json()
@@ -308,7 +359,7 @@ class Helmert(Displayed):
     def to_towgs84(self, *, epoch: Any = None, check_frames: bool = True) -> str:
         """``+towgs84=...``, where seven linear parameters to WGS 84 say it all to 0.01 mm."""
         steps = self._fixed_steps(epoch, "+towgs84")
-        target = frames.frame_name(self.target_crs)
+        target = registry.frame_name(self.target_crs)
         if check_frames and self.target_crs and not target.startswith("WGS 84"):
             raise PtrfError(
                 f"+towgs84 leads to WGS 84, but the target frame is {target}. Use bound_crs, or "
@@ -345,7 +396,7 @@ class Helmert(Displayed):
         gdf: Any,
         *,
         epoch: Any = None,
-        target_crs: CrsLike = None,
+        target_crs: CrsLike | None = None,
         height: float = 0.0,
         add_uncertainty: bool = False,
         check_frames: bool = True,
@@ -353,8 +404,9 @@ class Helmert(Displayed):
         """A transformed copy of a GeoDataFrame, GeoSeries, `Solution` or dask GeoDataFrame.
 
         The result is in the layer's kind of CRS in the target frame, or in `target_crs`. Z is
-        an ellipsoidal height; 2D geometry is taken at `height` metres and stays 2D. Rates need
-        `epoch`: a date, or a column's name (by default ``epoch``). Station velocities are
+        an ellipsoidal height; 2D geometry is taken at `height` metres and stays 2D. `epoch` says
+        when the coordinates hold, and never moves them: a date, or a column's name. By default it
+        is the column ``epoch``, or else the layer's coordinate epoch. Station velocities are
         transformed too, and `add_uncertainty` adds the parameters' errors to the sigmas.
         """
         run = functools.partial(
@@ -366,32 +418,36 @@ class Helmert(Displayed):
             check_frames=check_frames,
         )
         if hasattr(gdf, "map_partitions"):
-            result = gdf.map_partitions(run, meta=run(gdf._meta))
-            result.spatial_partitions = None
-            return result
-        layer = gdf.stations if isinstance(gdf, Solution) else gdf
-        if not isinstance(layer, GeoDataFrame | GeoSeries):
-            raise PtrfError(f"apply takes a GeoDataFrame, not {type(gdf).__name__}. Read it first.")
+            return layers.by_partition(gdf, run)
+        layer = layers.layer_of(gdf)
         if add_uncertainty and (self.covariance is None or isinstance(layer, GeoSeries)):
-            raise PtrfError("add_uncertainty needs parameters with errors, and a GeoDataFrame.")
-        crss = self._crss(crs_of(layer), target_crs, check_frames)
-        epochs = layers.layer_epochs(layer, epoch) if self.has_rates else None
-        result = layers.transform_layer(layer, self._steps(), crss, epochs, height)
-        if add_uncertainty or station_columns.is_stations(layer):
-            xyz = station_columns.point_positions(layer, crss[0], height)
-            station_columns.carry_station_columns(result, self._steps(), xyz, epochs)
-        if add_uncertainty:
-            rows = station_columns.uncertainty_rows(self.model, xyz, epochs)
-            station_columns.add_errors(result, rows @ self._errors() @ rows.mT)
-        if not isinstance(gdf, Solution):
+            raise PtrfError(
+                "add_uncertainty needs parameters with errors, and rows to put them in."
+            )
+        crss, timing = self._crss(crs_of(layer), target_crs, check_frames), Timing(layer, epoch)
+        validity = Validity(self.name or "the transformation", self._valid_area, self.holds_at)
+        change = ByChain(self._steps(), validity, self._label)
+        result = layers.apply_change(gdf, change, crss, timing, height)
+        return self._with_errors(result, crss[0], timing, height) if add_uncertainty else result
+
+    def _with_errors(self, result: Any, crs: CRS, timing: Timing, height: float) -> Any:
+        """A transformed layer or `Solution`, with the parameters' errors added to its own."""
+        points = station_columns.station_points(timing.layer, crs, timing, height)
+        rows = np.full((len(timing.layer), 6, self._count), np.nan)
+        design, epochs = (
+            self.model.jacobian(points.xyz),
+            points.epochs() if self.has_rates else None,
+        )
+        if epochs is not None and self.epoch:
+            rows[points.rows] = with_rates(design, epochs - self.epoch)
+        else:
+            rows[points.rows] = np.pad(design, ((0, 0), (0, 3), (0, 0)))
+        station_columns.add_errors(layers.layer_of(result), rows @ self._errors() @ rows.mT)
+        if not isinstance(result, Solution) or result.covariance is None:
             return result
-        covariance = gdf.covariance
-        if covariance is not None:
-            covariance = linalg.turned(chains.chain_affine(self._steps(), None)[0], covariance)
-            if add_uncertainty:
-                stacked = rows[:, : gdf.width].reshape(-1, self._count)
-                covariance = covariance + linalg.sandwich(stacked, self._errors())
-        return replace(gdf, stations=result, covariance=covariance)
+        stacked = rows[:, : result.width].reshape(-1, self._count)
+        added = linalg.sandwich(stacked, self._errors())
+        return replace(result, covariance=result.covariance + added)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, in SI units, as plain data that `from_dict` restores exactly."""
@@ -403,6 +459,8 @@ class Helmert(Displayed):
             "target_crs": self.target_crs.to_wkt() if self.target_crs else None,
             "accuracy": self.accuracy,
             "area": self.area,
+            "name": self.name,
+            "holds_at": self.holds_at,
         }
 
     @classmethod
@@ -412,6 +470,8 @@ class Helmert(Displayed):
             **{key: data[key] for key in ("covariance", "source_crs", "target_crs", "accuracy")},
             area=tuple(data["area"]) if data["area"] else None,
             chain=tuple(Model(**step) for step in data["chain"]),
+            name=data.get("name"),
+            holds_at=tuple(data.get("holds_at", ())),
         )
 
     def save(self, path: PathLike) -> None:
@@ -427,7 +487,7 @@ class Helmert(Displayed):
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Helmert):
             return NotImplemented
-        fields = ("model", "chain", "source_crs", "target_crs", "accuracy", "area")
+        fields = ("model", "chain", "source_crs", "target_crs", "accuracy", "area", "holds_at")
         same = all(getattr(self, name) == getattr(other, name) for name in fields)
         return same and np.array_equal(self._errors(), other._errors())
 
@@ -444,9 +504,16 @@ class Helmert(Displayed):
         form = [f"{self.convention} convention", "exact" if self.exact else "linear"]
         form += [f"epoch {self.epoch:.3f}"] if self.epoch else []
         form += [f"pivot ({', '.join(f'{v:.3f}' for v in self.pivot)}) m"] if self.pivot else []
-        ends = " → ".join(frames.frame_name(crs) for crs in (self.source_crs, self.target_crs))
+        ends = " → ".join(registry.frame_name(crs) for crs in (self.source_crs, self.target_crs))
         figures = {"parameters": values.to_dict(), "sigmas": sigmas.to_dict(), "epoch": self.epoch}
-        return Summary(f"Helmert {ends}", (", ".join(form),), {"Parameters": table}, (), figures)
+        verdict = (", ".join(form), *filter(None, [self._label]))
+        return Summary(f"Helmert {ends}", verdict, {"Parameters": table}, (), figures)
+
+
+def _as_frame(crs: CrsLike | None) -> CRS | None:
+    """The frame of a CRS; None where nothing is known about it."""
+    frame = None if crs is None else registry.geographic(registry.as_crs(crs))
+    return None if frame is None or frames.is_unnamed(frame) else frame
 
 
 def _seven(values: Any, names: Sequence[str], what: str) -> FloatArray:

@@ -10,6 +10,7 @@ from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy.dates import as_epoch
 from ptrf_pyproj.io import rows
 from ptrf_pyproj.io.content import Content, load
+from ptrf_pyproj.io.header_frames import header_frame
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
 
@@ -57,7 +58,7 @@ def read_crd(content: Content, vel: PathLike | None) -> Solution:
         }
     if vel := vel or _sibling(content):
         _add_velocities(content, records, load(vel), _datum(header))
-    stations = rows.from_records(content, records, rows.frame_of(content, [_datum(header)]))
+    stations = rows.from_records(content, records, header_frame(content, _datum(header)))
     return Solution(stations, None, tuple(content.notes), content.source, "Bernese CRD")
 
 

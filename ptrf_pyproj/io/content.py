@@ -11,9 +11,10 @@ from pathlib import Path
 from typing import IO, Any
 
 import ncompress
+from pyproj import CRS
 
 from ptrf_pyproj.errors import PtrfError, warn
-from ptrf_pyproj.files import PathLike
+from ptrf_pyproj.files import PathLike, on_disk
 
 # A full ITRF file with its matrix is some 12 GB, and station text compresses less than 20 to 1.
 MAX_BYTES = 32 * 2**30
@@ -36,6 +37,7 @@ class Content:
     data: bytes
     notes: list[str] = field(default_factory=list)
     skipped: int = 0  # lines of the file that earlier batches hold
+    crs: CRS | None = None  # the user's, which overrides the file's frame
 
     @property
     def source(self) -> str:
@@ -57,7 +59,7 @@ class Content:
             line = self.data.count(b"\n", 0, error.start) + 1 + self.skipped
             warn(
                 f"{self.source}, line {line}: not UTF-8, so read as Windows-1252. If names look "
-                "wrong, give encoding= (--encoding).",
+                "wrong, give encoding=.",
                 self.notes,
             )
             text = self.data.decode("cp1252", errors="replace")
@@ -102,7 +104,12 @@ def first_bytes(path: PathLike, count: int = 512) -> bytes:
 
 def load(path: PathLike, encoding: str | None = None) -> Content:
     """Read a file, undoing gzip or Unix compress, and byte-order marks or wide encodings."""
-    path, magic = Path(path), first_bytes(path, 2)
+    with on_disk(path) as stored:
+        return _load(stored, encoding)
+
+
+def _load(path: Path, encoding: str | None) -> Content:
+    magic = first_bytes(path, 2)
     require_within_limits(path.name, path.stat().st_size, path.stat().st_size)
     with path.open("rb") as stream:
         compressed = magic in (b"\x1f\x8b", b"\x1f\x9d")

@@ -1,6 +1,5 @@
 """Stations from a point layer, and tables that are already in memory."""
 
-from collections.abc import Mapping
 from pathlib import Path
 
 import numpy as np
@@ -8,22 +7,25 @@ import pandas as pd
 import shapely
 from pyproj import CRS
 
-from ptrf_pyproj.errors import PtrfError, prefixed
+from ptrf_pyproj import registry
+from ptrf_pyproj.errors import PtrfError, prefixed, warn
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.conversions import to_xyz
 from ptrf_pyproj.io import layers, rows
+from ptrf_pyproj.io.layer_copy import with_index_columns, with_times
 from ptrf_pyproj.io.tables import columns
-from ptrf_pyproj.io.tables.stations import table_heights, table_stations
+from ptrf_pyproj.io.tables.positions import table_heights
+from ptrf_pyproj.io.tables.stations import table_stations
 from ptrf_pyproj.io.tables.values import Grid
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
 
 
-def frame_grid(frame: pd.DataFrame, source: str, mapping: Mapping[str, str]) -> Grid:
+def frame_grid(frame: pd.DataFrame, source: str, mapping: columns.Columns) -> Grid:
     """A DataFrame as a grid, whose lines are its rows counted from 1."""
     headings = [str(name) for name in frame]
     with prefixed(source):
-        roles = columns.resolve(columns.recognise(headings, mapping), mapping)
+        roles = columns.find_roles(headings, mapping)
     cells = [
         column.astype(object).where(column.notna(), None).tolist() for _, column in frame.items()
     ]
@@ -32,15 +34,15 @@ def frame_grid(frame: pd.DataFrame, source: str, mapping: Mapping[str, str]) -> 
 
 
 def read_points(
-    path: Path, crs: CRS | None, layer: str | None, mapping: Mapping[str, str], height: float | None
+    path: Path, crs: CRS | None, layer: str | None, mapping: columns.Columns, height: float | None
 ) -> Solution:
     """Any point layer. Its attributes are recognised as the columns of a table are."""
-    points = layers.read_layer(path, layer)
-    crs = crs or (frames.as_crs(points.crs) if points.crs else None)
+    info = layers.layer_info(path, layer)
+    batches = with_times(info, layers.read_batches(info))
+    points = pd.concat(with_index_columns(batch, info) for batch in batches)
+    crs = crs or (registry.as_crs(points.crs) if points.crs else None)
     if crs is None or not len(points):
-        raise PtrfError(
-            f"{path.name} has " + ("no points." if crs else "no CRS. Give crs= (--crs).")
-        )
+        raise PtrfError(f"{path.name} has " + ("no points." if crs else "no CRS. Give crs=."))
     frames.require_ellipsoidal_heights(crs)
     shapes = np.asarray(points.geometry.array)
     attributes = table.attributes(points)
@@ -51,6 +53,10 @@ def read_points(
     rows.require_lines(single, path.name, grid.lines, "the feature is missing or is not one point.")
     coordinates = shapely.get_coordinates(shapes, include_z=True)
     if (flat := np.isnan(coordinates[:, 2])).any():
-        coordinates[flat, 2] = table_heights(grid, height)[flat]
+        coordinates[flat, 2] = table_heights(grid, height, crs)[flat] / frames.height_unit(crs)
     stations = table_stations(grid, to_xyz(coordinates, crs), crs)
+    if not flat.all() and frames.leaves_height_unit_open(crs):
+        warn(f"{crs.name} states no unit for Z, which is taken to be in metres.", grid.notes)
+    if info.epoch is not None:
+        stations["epoch"] = np.nan_to_num(table.epochs_of(stations), nan=info.epoch)
     return Solution(stations, None, tuple(grid.notes), path.name, "layer")

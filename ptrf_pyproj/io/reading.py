@@ -2,43 +2,47 @@
 
 import os
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import pandas as pd
 from geopandas import GeoDataFrame
-from pyproj import CRS
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.display import Summary
-from ptrf_pyproj.errors import PtrfError, prefixed, warn
-from ptrf_pyproj.files import PathLike
-from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.errors import PtrfError, listing, prefixed, warn
+from ptrf_pyproj.files import PathLike, on_disk
 from ptrf_pyproj.geodesy.dates import as_epoch
 from ptrf_pyproj.io import bernese, layers, points, psd, ssc
-from ptrf_pyproj.io.content import Content, load
+from ptrf_pyproj.io.content import Content, first_bytes, load
 from ptrf_pyproj.io.sinex.blocks import Sinex, looks_like_sinex
 from ptrf_pyproj.io.sinex.reader import read_sinex
 from ptrf_pyproj.io.tables import stations as tables
 from ptrf_pyproj.io.tables.cells import read_grid
+from ptrf_pyproj.io.tables.columns import Columns
 from ptrf_pyproj.io.tables.ties import holds_ties, table_ties
-from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import move
 from ptrf_pyproj.stations.postseismic import PostSeismic
 from ptrf_pyproj.stations.segments import with_spans
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.ties import Survey, Ties
 
-StationsLike = GeoDataFrame | Solution | PathLike
+StationsLike: TypeAlias = GeoDataFrame | Solution | PathLike
 
+_READS = {
+    **dict.fromkeys(("columns", "layer", "height"), ("table", "layer")),
+    "unconstrain": ("SINEX",),
+    "vel": ("CRD",),
+}
 _NOT_STATIONS = {
     "PSD": "post-seismic models. Pass it as psd=",
     "PSD SINEX": "post-seismic models. Pass it as psd=",
     "discontinuities": "discontinuities. Pass it as discontinuities=",
     "VEL": "Bernese velocities. Read its CRD file, with vel=",
-    "list": "a list of stations, without coordinates. Read it with read_station_list",
+    "list": "a list of stations, without coordinates",
 }
 
 
@@ -64,6 +68,37 @@ def kind_of(content: Content) -> str:
     return "list" if is_list else "table"
 
 
+def file_kind(path: Path, encoding: str | None = None) -> str:
+    """ "layer", or else `kind_of`. Of a large plain table only the start is read."""
+    if layers.is_layer(path):
+        return "layer"
+    head = first_bytes(path, 65_536)
+    is_plain = len(head) == 65_536 and b"\0" not in head and not head.startswith(b"\x1f")
+    if is_plain and kind_of(Content(path, head)) == "table":
+        return "table"
+    return kind_of(load(path, encoding))
+
+
+def warn_of_unused(source: str, kind: str, options: Collection[str]) -> None:
+    """Say which of the reading options that were given mean nothing for this kind of file."""
+    if unused := [f"{name}=" for name in sorted(options) if not _applies(name, kind)]:
+        warn(f"{source} is read without {listing(unused)}, which its format has no use for.")
+
+
+def has_use_for(path: Path, option: str) -> bool:
+    """Whether a reading option means anything for a file."""
+    if option == "layer":
+        return layers.is_layer(path) or first_bytes(path, 2) == b"PK"
+    return option not in (*_READS, "encoding") or _applies(option, file_kind(path))
+
+
+def _applies(option: str, kind: str) -> bool:
+    """Whether a reading option means anything for a kind of file."""
+    if option == "encoding":
+        return kind != "layer"
+    return kind in _READS.get(option, (kind,))
+
+
 @contextmanager
 def _within_memory(path: PathLike) -> Iterator[None]:
     try:
@@ -76,7 +111,7 @@ def read_stations(
     path: PathLike,
     *,
     epoch: Any = None,
-    crs: frames.CrsLike = None,
+    crs: registry.CrsLike | None = None,
     psd: Any = None,
     **options: Any,
 ) -> GeoDataFrame:
@@ -98,9 +133,9 @@ def read_solution(
     path: PathLike,
     *,
     epoch: Any = None,
-    crs: frames.CrsLike = None,
+    crs: registry.CrsLike | None = None,
     psd: Any = None,
-    columns: Mapping[str, str] | None = None,
+    columns: Columns | None = None,
     encoding: str | None = None,
     layer: str | None = None,
     height: float | None = None,
@@ -119,6 +154,7 @@ def read_solution(
         The frame, or the CRS of a table's coordinates. It overrides what the file says.
     columns
         Role → heading, for columns that aren't recognised: ``{"id": "Punkt", "sx [mm]": "mX"}``.
+        Or by position: ``{"id": 1, "x": 3}``, counted from 1, or ``"id,epoch,x,y,z"``.
     encoding, layer, height
         A legacy code page; the layer or sheet to read; a height for points that have none.
     vel
@@ -132,20 +168,24 @@ def read_solution(
     """
     if psd is not None and epoch is None:
         raise PtrfError("Post-seismic models apply when moving to an epoch: give epoch= too.")
-    given = None if crs is None else frames.as_crs(crs)
-    with _within_memory(path):
-        if layers.is_layer(path):
-            solution = points.read_points(Path(path), given, layer, columns or {}, height)
-        elif (kind := kind_of(content := load(path, encoding))) == "table":
+    given = None if crs is None else registry.as_crs(crs)
+    with _within_memory(path), on_disk(path) as stored:
+        if layers.is_layer(stored):
+            kind, solution = (
+                "layer",
+                points.read_points(stored, given, layer, columns or {}, height),
+            )
+        elif (kind := kind_of(content := load(stored, encoding))) == "table":
             grid = read_grid(content, columns or {}, layer)
             stations = tables.grid_stations(grid, given, content.stem, height)
             solution = Solution(stations, None, tuple(grid.notes), grid.source, grid.format)
         else:
-            solution = _relabelled(_read_geodetic(content, kind, vel, unconstrain), given)
-    for option, wanted in ((unconstrain, "SINEX"), (vel, "Bernese CRD")):
-        if option and solution.format != wanted:
-            name = "unconstrain" if wanted == "SINEX" else "vel"
-            raise PtrfError(f"{solution.source}: {name} applies only to {wanted} files.")
+            solution = _read_geodetic(replace(content, crs=given), kind, vel, unconstrain)
+    for name, option in (("unconstrain", unconstrain), ("vel", vel)):
+        if option and not _applies(name, kind):
+            raise PtrfError(f"{solution.source}: {name}= applies only to {_READS[name][0]} files.")
+    optional = {"columns": columns or None, "encoding": encoding, "layer": layer, "height": height}
+    warn_of_unused(solution.source, kind, [n for n, value in optional.items() if value is not None])
     if "sx" not in solution.stations:
         solution = replace(
             solution, notes=(*solution.notes, "There are no sigmas: weights are equal.")
@@ -169,21 +209,6 @@ def _read_geodetic(
     if kind == "SINEX":
         return read_sinex(Sinex(content), unconstrain)
     return ssc.read_ssc(content) if kind == "SSC" else bernese.read_crd(content, vel)
-
-
-def _relabelled(solution: Solution, crs: CRS | None) -> Solution:
-    """The same X, Y, Z in the frame that the user names."""
-    stations = solution.stations
-    if crs is None or frames.same_frame(crs, stations.crs):
-        return solution
-    notes = [note for note in solution.notes if "frame" not in note]
-    if not frames.is_own(stations.crs):
-        message = (
-            f"{solution.source} says {stations.crs.name}; crs= labels it {frames.frame_name(crs)}."
-        )
-        warn(message, notes)
-    stations = table.build_stations(table.attributes(stations), table.xyz_of(stations), crs)
-    return replace(solution, stations=stations, notes=tuple(notes))
 
 
 def is_path(value: Any) -> bool:
@@ -234,9 +259,7 @@ def read_station_list(path: PathLike) -> list[list[str]]:
     return [names for names in lines if names]
 
 
-def read_ties(
-    ties: Any, *, columns: Mapping[str, str] | None = None, encoding: str | None = None
-) -> Ties:
+def read_ties(ties: Any, *, columns: Columns | None = None, encoding: str | None = None) -> Ties:
     """Local ties from a table of vectors, a SINEX survey, a DataFrame, or a list of these.
 
     >>> len(read_ties("data/simulated_ties.csv").to_table())
@@ -249,19 +272,22 @@ def read_ties(
         return Ties(sum((p.surveys for p in parts), ()), sum((p.notes for p in parts), ()))
     if isinstance(ties, pd.DataFrame) and not (isinstance(ties, GeoDataFrame) and "dx" not in ties):
         return table_ties(points.frame_grid(ties, "ties", columns or {})) if len(ties) else Ties()
-    if (
-        is_path(ties)
-        and not layers.is_layer(ties)
-        and kind_of(content := load(ties, encoding)) == "table"
-    ):
-        return table_ties(read_grid(content, columns or {}))
-    return Ties((Survey.from_solution(as_solution(ties)),))
+    if not is_path(ties):
+        return Ties((Survey.from_solution(as_solution(ties)),))
+    with on_disk(ties) as path:
+        if not layers.is_layer(path) and kind_of(content := load(path, encoding)) == "table":
+            return table_ties(read_grid(content, columns or {}))
+        return Ties((Survey.from_solution(read_solution(path)),))
 
 
 def describe(path: PathLike, **options: Any) -> Summary:
     """What a file holds and what was assumed, whichever kind of file it is."""
     if not layers.is_layer(path):
         kind = kind_of(content := load(path, options.get("encoding")))
+        if kind.startswith("PSD") or kind in ("discontinuities", "list"):
+            unused = [f"{name}=" for name in options if name != "encoding" and options[name]]
+            if unused:
+                warn(f"{content.source} has no stations, so it is read without {listing(unused)}.")
         if kind.startswith("PSD"):
             return read_psd(path).summary()
         if kind in ("discontinuities", "list"):

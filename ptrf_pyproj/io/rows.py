@@ -13,7 +13,6 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj.errors import PtrfError, line_error, prefixed
-from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.conversions import near_surface, why_off_surface
 from ptrf_pyproj.io.content import Content
@@ -77,20 +76,6 @@ def station_ids(domes: Sequence[str | None], codes: Sequence[str]) -> list[str]:
     ]
 
 
-def frame_of(content: Content, passages: Sequence[str]) -> CRS:
-    """The frame named by the first passage that names any, or one called after the file."""
-    for passage in passages:
-        named = frames.frames_named_in(re.sub(r"(?i)\S+\.atx", "", passage))
-        if len(named) == 1:
-            content.notes.append(f"The frame, {named[0].name}, is taken from the file's text.")
-            return named[0]
-        if named:
-            content.notes.append(f"The file names {' and '.join(crs.name for crs in named)}.")
-            break
-    content.notes.append("No single known frame is named, so the CRS is called after the file.")
-    return frames.own_frame(content.stem)
-
-
 def from_records(content: Content, records: list[dict[str, Any]], frame: CRS) -> GeoDataFrame:
     """Stations from records with `line`, `x`, `y`, `z`, `domes`, `code` and any other column."""
     if not records:
@@ -108,9 +93,20 @@ def assemble(
     source: str, columns: pd.DataFrame, xyz: FloatArray, lines: Sequence[int], frame: CRS
 ) -> GeoDataFrame:
     """Check the rows, naming the line of the first fault, and build the stations."""
+    check_values(source, columns, xyz, lines)
+    require_lines(table.ids_of(columns) != "", source, lines, "the station's id is missing.")
+    segment = columns[[name for name in ("id", "soln", *table.SPAN) if name in columns]]
+    if (again := segment.duplicated().to_numpy()).any():
+        name = table.ids_of(columns)[again.argmax()]
+        cause = f"duplicate row for station {name}. Remove it, or give each row its own time span."
+        require_lines(~again, source, lines, cause)
+    return table.build_stations(columns, xyz, frame)
+
+
+def check_values(source: str, columns: pd.DataFrame, xyz: FloatArray, lines: Sequence[int]) -> None:
+    """Positions are near the surface, and sigmas and velocities are whole."""
     if not (near := near_surface(xyz)).all():
         require_lines(near, source, lines, why_off_surface(xyz[near.argmin()]))
-    require_lines(table.ids_of(columns) != "", source, lines, "the station's id is missing.")
     for names in (table.SIGMAS, table.VELOCITIES, table.VELOCITY_SIGMAS):
         values = table.numbers_of(columns, names)
         absent = np.isnan(values)
@@ -120,9 +116,3 @@ def assemble(
         require_lines(whole, source, lines, f"a value of {', '.join(names)} is missing.")
         if names is not table.VELOCITIES:
             require_lines(~(values < 0).any(axis=1), source, lines, "a sigma is negative.")
-    segment = columns[[name for name in ("id", "soln", *table.SPAN) if name in columns]]
-    if (again := segment.duplicated().to_numpy()).any():
-        name = table.ids_of(columns)[again.argmax()]
-        cause = f"duplicate row for station {name}. Remove it, or give each row its own time span."
-        require_lines(~again, source, lines, cause)
-    return table.build_stations(columns, xyz, frame)

@@ -9,12 +9,14 @@ from typing import Any
 
 import numpy as np
 from geopandas import GeoDataFrame
+from pyproj import CRS
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, line_error, warn
-from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.dates import SINEX_DATE, as_epoch, from_sinex_date, to_sinex_date
 from ptrf_pyproj.io import rows
 from ptrf_pyproj.io.content import Content
+from ptrf_pyproj.io.header_frames import header_frame, labelled_frame
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
 
@@ -54,12 +56,21 @@ def read_ssc(content: Content) -> Solution:
     rows.note_zero_sigmas(parser.zeros, content.notes)
     if parser.records and math.isnan(parser.records[0]["epoch"]):
         content.notes.append("The file states no epoch.")
-    named = re.search(rf"^\s*{_OWN_FRAME}(.+)", header, re.M)
-    title = header.split("\n")
-    passages = [line for line in title if re.search("FRAME|POSITIONS", line, re.I)] + [header]
-    frame = frames.frame_called(named[1].strip()) if named else rows.frame_of(content, passages)
+    frame = _frame(content, header)
     stations = rows.from_records(content, parser.records, frame)
     return Solution(stations, None, tuple(content.notes), content.source, "SSC")
+
+
+def _frame(content: Content, header: str) -> CRS:
+    if own := re.search(rf"^\s*{_OWN_FRAME}(.+)", header, re.M):
+        return labelled_frame(content, own[1].strip())
+    stated = re.search(r"REFERENCE FRAME\s*:[ \t]*(.*?)\s*(AT EPOCH.*)?$", header, re.M | re.I)
+    title = re.search(r"^[\s#*%!]*(.*?)\s*STATION POSITIONS", header, re.M | re.I)
+    declared = (
+        stated[1] if stated else title[1] if title and registry.listed_frame(title[1]) else ""
+    )
+    titles = [line for line in header.split("\n") if re.search("FRAME|POSITIONS", line, re.I)]
+    return header_frame(content, declared, titles, header)
 
 
 def _is_row(line: str) -> bool:
@@ -204,7 +215,7 @@ def ssc_text(stations: GeoDataFrame) -> str:
     dated = len(set(times[:, 2])) == 1 and np.isfinite(times[0, 2])
     lines = [
         f"{'':22}STATION POSITIONS" + (f" AT EPOCH {times[0, 2]:.8f}" if dated else ""),
-        f"{'':22}{_OWN_FRAME}{frames.frame_label(stations.crs)}",
+        f"{'':22}{_OWN_FRAME}{registry.frame_label(stations.crs)}",
         "",
         f"DOMES NB. SITE NAME        TECH. ID.{'X/Vx':>15}{'Y/Vy':>15}{'Z/Vz':>15}"
         f"{'Sigmas':^30} SOLN  DATA_START    DATA_END   REF. EPOCH",

@@ -1,92 +1,249 @@
 """Transforming one file into another."""
 
-import itertools
-from collections.abc import Iterable, Iterator
+import functools
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
 from geopandas import GeoDataFrame
+from pyproj import CRS
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.display import Progress, no_progress
-from ptrf_pyproj.errors import PtrfError
-from ptrf_pyproj.files import PathLike, staged_file
-from ptrf_pyproj.geodesy.frames import CrsLike, as_crs
+from ptrf_pyproj.errors import PtrfError, require_choice, warn, warning_once
+from ptrf_pyproj.files import PathLike, on_disk, staged_file
+from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.helmert.changes import SEVERAL_OPERATIONS
+from ptrf_pyproj.helmert.published import BetweenFrames
 from ptrf_pyproj.helmert.transformation import Helmert
-from ptrf_pyproj.io import layers
-from ptrf_pyproj.io.content import Content, first_bytes
-from ptrf_pyproj.io.layer_writer import write_batches
-from ptrf_pyproj.io.reading import kind_of, read_solution
-from ptrf_pyproj.io.tables.batches import table_batches
-from ptrf_pyproj.io.tables.writer import write_table, xyz_table
-from ptrf_pyproj.io.writing import extension, write_stations
+from ptrf_pyproj.io import layers, points
+from ptrf_pyproj.io.content import stem_of
+from ptrf_pyproj.io.layer_copy import copy_of
+from ptrf_pyproj.io.layer_writer import Plan, write_batches
+from ptrf_pyproj.io.reading import file_kind, read_solution, warn_of_unused
+from ptrf_pyproj.io.tables import positions
+from ptrf_pyproj.io.tables.batches import Batch, table_batches, table_grids
+from ptrf_pyproj.io.tables.rewriting import COORDINATES, Wishes, rewritten, stations_as_batch
+from ptrf_pyproj.io.tables.writer import write_tables, xyz_table
+from ptrf_pyproj.io.writing import TABLES, extension, warn_of_losses, write_scratch
+from ptrf_pyproj.layers.apply import OPERATIONS, layer_of
+from ptrf_pyproj.registry import CrsLike
+from ptrf_pyproj.stations import table
 
-_TEXT_TABLES = (".csv", ".tsv")
+_OF_TABLES = {"columns", "encoding", "height"}  # the reading options that work in batches
 
 
 def transform_file(
-    helmert: Helmert,
+    helmert: Helmert | tuple[CrsLike, CrsLike],
     source: PathLike,
     destination: PathLike,
     *,
-    crs: CrsLike = None,
+    crs: CrsLike | None = None,
     layer: str | None = None,
     batch_size: int = layers.BATCH,
     progress: Progress = no_progress,
     inputs: Iterable[PathLike] = (),
     reading: dict[str, Any] | None = None,
+    coordinates: str = "both",
+    on_operation: Callable[[str], None] | None = None,
     **options: Any,
 ) -> int:
     """Transform a vector or station file, and return the number of rows.
 
-    Vector files and large text tables go `batch_size` rows at a time. `crs` overrides the
-    source's CRS, `reading` holds `read_solution`'s `columns`, `encoding` and `height`, and the
-    other options are those of `Helmert.apply`.
+    Parameters
+    ----------
+    helmert
+        A transformation; or two frames, for the published operation of each point's place.
+    crs, layer, reading
+        The source's CRS, its layer or sheet, and other options of `read_solution`.
+    batch_size
+        Vector files and plain text tables go so many rows at a time.
+    coordinates
+        A table gets its "own" kind of coordinates, "geocentric" ones, or "both".
+    on_operation
+        Called with the code, name, area and accuracy of each published operation that is used.
+    options
+        Those of `Helmert.apply`.
     """
-    source, ending, inputs = Path(source), extension(destination), [source, *inputs]
+    ending = extension(destination)
+    require_choice("choice of coordinates", coordinates, COORDINATES)
+    if coordinates != "both" and ending not in TABLES:
+        raise PtrfError(f"coordinates= is for tables, not for {Path(destination).name}.")
     if batch_size < 1:
-        raise PtrfError(f"The batch size must be at least 1, not {batch_size}.")
-    crs, reading = None if crs is None else as_crs(crs), reading or {}
-    if ending in layers.LAYER_FORMATS and layers.is_layer(source):
-        info = layers.layer_info(source, layer)
-        batches = layers.read_batches(source, info, batch_size, keep_fid=ending == ".gpkg")
-        if crs:
-            batches = (batch.set_crs(crs, allow_override=True) for batch in batches)
-    elif ending in (*layers.LAYER_FORMATS, *_TEXT_TABLES) and _is_large_table(source, batch_size):
-        info, batches = (
-            layers.LayerInfo(None, "Point Z"),
-            table_batches(source, batch_size, crs, **reading),
+        raise PtrfError(f"batch_size must be at least 1, not {batch_size}.")
+    reading = {name: value for name, value in (reading or {}).items() if value not in (None, {})}
+    reading = {
+        name: value for name, value in reading.items() if value is not False or name == "height"
+    }
+    with on_disk(source) as path, warning_once():
+        job = _Job(
+            helmert
+            if isinstance(helmert, Helmert)
+            else BetweenFrames(*map(registry.as_crs, helmert)),
+            path,
+            Path(destination),
+            None if crs is None else registry.as_crs(crs),
+            layer,
+            batch_size,
+            reading,
+            coordinates,
+            options,
+            progress,
+            on_operation,
         )
-    else:
-        solution = read_solution(source, crs=crs, layer=layer, **reading)
-        write_stations(helmert.apply(solution, **options), destination, inputs=inputs)
-        return len(solution.stations)
+        kind, streams = file_kind(path, reading.get("encoding")), set(reading) <= _OF_TABLES
+        with staged_file(destination, [source, *inputs]) as scratch:
+            if kind == "layer" and ending in layers.LAYER_FORMATS and streams:
+                _layer_to_layer(job, scratch)
+            elif kind == "table" and ending in TABLES and streams:
+                _table_to_table(job, scratch)
+            elif kind == "table" and ending in layers.LAYER_FORMATS and streams:
+                _table_to_layer(job, scratch)
+            else:
+                _whole(job, scratch, kind)
+    return sum(job.counts)
 
-    done = 0
+
+@dataclass(frozen=True)
+class _Job:
+    """One call's arguments, with the rows and the operations so far."""
+
+    transformation: Helmert | BetweenFrames
+    source: Path
+    destination: Path
+    crs: CRS | None
+    layer: str | None
+    batch_size: int
+    reading: Mapping[str, Any]
+    coordinates: str
+    options: Mapping[str, Any]
+    progress: Progress
+    on_operation: Callable[[str], None] | None
+    counts: list[int] = field(default_factory=list)
+    operations: list[str] = field(default_factory=list)
+
+    @functools.cached_property
+    def target_crs(self) -> CRS | None:
+        """The CRS that the user asks for, if any."""
+        if (given := self.options.get("target_crs")) is not None:
+            return registry.as_crs(given)
+        between = self.transformation
+        named = isinstance(between, BetweenFrames) and between.names_target_crs
+        return between.target_crs if named else None
+
+    @property
+    def projected_source(self) -> CRS | None:
+        """A projected CRS that was given as the source frame, for data that state none."""
+        start = self.transformation.source_crs
+        return start if start and start.is_projected else None
+
+    def apply(self, data: Any, total: int | None = None, /, **changed: Any) -> Any:
+        moved = self.transformation.apply(data, **{**self.options, **changed})
+        used = layer_of(moved).attrs.get(OPERATIONS, [])
+        new = [label for label in used if label not in self.operations]
+        if new and self.operations:
+            warn(SEVERAL_OPERATIONS)
+        for label in new:
+            self.operations.append(label)
+            if self.on_operation:
+                self.on_operation(label)
+        self.counts.append(len(layer_of(moved)))
+        self.progress("Transforming", sum(self.counts), total)
+        return moved
+
+    def batches(self) -> Iterator[Batch]:
+        """The rows of a table."""
+        columns, encoding = self.reading.get("columns", {}), self.reading.get("encoding")
+        grids = table_grids(self.source, self.batch_size, columns, encoding, self.layer)
+        fallback = self.projected_source or frames.own_frame(stem_of(self.source))
+        return table_batches(grids, self.crs, fallback, self.reading.get("height"))
+
+    def epoch_for(self, batch: Batch) -> Any:
+        """The user's epoch, under the name that its column has among the points."""
+        epoch, column = self.options.get("epoch"), batch.grid.roles.get("epoch")
+        return "epoch" if column and isinstance(epoch, str) and epoch == column.heading else epoch
+
+    def wishes(self, crs: CRS | None) -> Wishes:
+        if self.coordinates == "geocentric" and crs and positions.kind_of(crs) == "projected":
+            raise PtrfError(f"coordinates='geocentric' leaves no place for {crs.name}.")
+        errors = bool(self.options.get("add_uncertainty"))
+        return Wishes(crs, self.coordinates, False, errors, extension(self.destination) == ".xlsx")
+
+
+def _layer_to_layer(job: _Job, scratch: Path) -> None:
+    warn_of_unused(job.source.name, "layer", job.reading.keys() & {"columns", "encoding"})
+    info, plan, batches = copy_of(job.source, job.layer, scratch.suffix.lower(), job.batch_size)
+    moved = (job.apply(_labelled(batch, job), info.count) for batch in batches)
+    write_batches(_alike(moved, job), scratch, replace(plan, existing=job.destination))
+
+
+def _labelled(batch: GeoDataFrame, job: _Job) -> GeoDataFrame:
+    """The user's CRS on the geometry, and on any further one that had the same."""
+    old, new = batch.crs, job.crs or (None if batch.crs else job.projected_source)
+    if new is None and old is None:
+        raise PtrfError(f"{job.source.name} has no CRS. Give crs=.")
+    for name in batch.columns[[dtype.name == "geometry" for dtype in batch.dtypes]] if new else ():
+        if batch[name].crs == old:
+            batch[name] = batch[name].set_crs(new, allow_override=True)
+    return batch
+
+
+def _alike(batches: Iterator[GeoDataFrame], job: _Job) -> Iterator[GeoDataFrame]:
+    """The same columns in every batch: correlations may appear in only some."""
     names: list[str] = []
-
-    def transformed() -> Iterator[GeoDataFrame]:
-        nonlocal done, names
-        for batch in batches:
-            moved = helmert.apply(batch, **options)
-            names = names or list(moved.columns)  # correlations may appear in only some batches
-            yield moved.reindex(columns=names)
-            done += len(batch)
-            progress("Transforming", done, info.count)
-
-    with staged_file(destination, inputs) as scratch:
-        if ending in _TEXT_TABLES:
-            for batch in transformed():
-                write_table(xyz_table(batch), scratch)
-        else:
-            write_batches(transformed(), scratch, info.geometry_type, info.name)
-    return done
+    for batch in batches:
+        if not names:
+            extra = table.CORRELATIONS if job.options.get("add_uncertainty") else []
+            names = list(dict.fromkeys([*batch.columns, *extra]))
+        yield batch.reindex(columns=names)
 
 
-def _is_large_table(path: Path, batch_size: int) -> bool:
-    """Whether a file is a plain text table of more than one batch."""
-    head = first_bytes(path, 65_536)
-    if b"\0" in head or head.startswith(b"\x1f") or layers.is_layer(path):
-        return False
-    with path.open("rb") as stream:
-        is_large = any(itertools.islice(stream, batch_size, None))
-    return is_large and kind_of(Content(path, head)) == "table"
+def _table_to_layer(job: _Job, scratch: Path) -> None:
+    def moved() -> Iterator[GeoDataFrame]:
+        for batch in job.batches():
+            crs = batch.layout.own.crs
+            stations = table.in_crs(batch.points, crs) if crs.is_projected else batch.points
+            yield job.apply(stations, epoch=job.epoch_for(batch))
+
+    plan = Plan(existing=job.destination)
+    write_batches(_alike(moved(), job), scratch, plan)
+
+
+def _table_to_table(job: _Job, scratch: Path) -> None:
+    wishes = job.wishes(job.target_crs)
+    frame = {} if wishes.crs is None else {"target_crs": registry.geographic(wishes.crs)}
+
+    def tables() -> Iterator[pd.DataFrame]:
+        for batch in job.batches():
+            epoch = job.epoch_for(batch)
+            moved = job.apply(batch.points, epoch=epoch, **frame)
+            relabelled = epoch is not None and not (isinstance(epoch, str) and epoch == "epoch")
+            yield rewritten(batch, moved, replace(wishes, new_epoch=relabelled))
+
+    write_tables(tables(), scratch)
+
+
+def _whole(job: _Job, scratch: Path, kind: str) -> None:
+    """Station files, whose covariance or segments need all rows at once; and layers to tables."""
+    solution = read_solution(job.source, crs=job.crs, layer=job.layer, **job.reading)
+    ending, crs = extension(scratch), job.target_crs
+    if ending in layers.LAYER_FORMATS:
+        write_scratch(job.apply(solution), scratch, job.destination)
+        return
+    moved = job.apply(solution, **({"target_crs": registry.geographic(crs)} if crs else {}))
+    if crs is None and kind == "layer" and job.coordinates != "geocentric":
+        own = job.crs or next(iter(layers.layer_info(job.source, job.layer).crss.values()))
+        crs = registry.in_frame(registry.as_crs(own), moved.stations.crs)
+    if ending not in TABLES and job.target_crs and job.target_crs.is_projected:
+        warn(f"{scratch.name} holds geocentric X, Y, Z, so only the frame of target_crs= is used.")
+    if ending not in TABLES or crs is None:
+        write_scratch(moved, scratch, job.destination)
+        return
+    warn_of_losses(moved, scratch)
+    grid = points.frame_grid(xyz_table(moved.stations), scratch.name, {})
+    batch = stations_as_batch(moved.stations, grid)
+    write_tables(
+        [rewritten(batch, moved.stations, replace(job.wishes(crs), new_errors=False))], scratch
+    )

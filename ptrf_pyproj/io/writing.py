@@ -2,17 +2,19 @@
 
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
 from geopandas import GeoDataFrame
 
 from ptrf_pyproj.errors import PtrfError, require_choice, warn
 from ptrf_pyproj.files import PathLike, staged_file
 from ptrf_pyproj.io import layers
-from ptrf_pyproj.io.layer_writer import write_batches
+from ptrf_pyproj.io.layer_writer import Plan, write_batches
 from ptrf_pyproj.io.reading import StationsLike, as_solution, is_path
 from ptrf_pyproj.io.sinex.writer import sinex_lines
 from ptrf_pyproj.io.ssc import ssc_text
 from ptrf_pyproj.io.tables.writer import write_table, xyz_table
+from ptrf_pyproj.stations.solution import Solution
 
 SINEX, SSC, TABLES = (".snx", ".sinex"), (".ssc", ".ssc.txt"), (".csv", ".tsv", ".xlsx")
 
@@ -33,27 +35,46 @@ def write_stations(
     The layer formats take any geometry. The file appears whole or not at all, and never
     replaces one of `inputs`. Only SINEX holds a full covariance.
     """
-    ending, solution = extension(path), as_solution(stations)
-    layer = solution.stations
-    if not len(layer) and ending not in layers.LAYER_FORMATS:
-        raise PtrfError(f"There are no stations to write to {path}.")
-    if solution.covariance is not None and ending not in SINEX:
-        warn(f"{Path(path).name} keeps the sigmas, but only SINEX holds the full covariance.")
-    if "rxy" in layer and ending in SSC:
-        warn(f"{Path(path).name} keeps the sigmas, but an SSC table has no correlations.")
-    own = [stations] if is_path(stations) else []
+    own: list[Any] = [stations] if is_path(stations) else []
+    extension(path)
+    solution = as_solution(stations)
     with staged_file(path, [*inputs, *own]) as scratch:
-        if ending in SINEX:
-            with scratch.open("w", encoding="ascii", newline="\n") as stream:
-                stream.writelines(f"{line}\n" for line in sinex_lines(solution))
-        elif ending in SSC:
-            scratch.write_text(ssc_text(layer), encoding="utf-8")
-        elif ending in TABLES:
-            write_table(xyz_table(layer), scratch)
-        else:
-            write_batches([_with_named_index(layer)], scratch)
+        write_scratch(solution, scratch, Path(path))
 
 
-def _with_named_index(layer: GeoDataFrame) -> GeoDataFrame:
-    named = [name for name in layer.index.names if name is not None and name not in layer]
-    return layer.reset_index(named) if named else layer
+def write_scratch(solution: Solution, scratch: Path, destination: Path) -> None:
+    """Write the file that is to replace `destination`."""
+    ending, layer = extension(scratch), solution.stations
+    if not len(layer) and ending not in layers.LAYER_FORMATS:
+        raise PtrfError(f"There are no stations to write to {destination}.")
+    warn_of_losses(solution, scratch)
+    if ending in SINEX:
+        with scratch.open("w", encoding="ascii", newline="\n") as stream:
+            stream.writelines(f"{line}\n" for line in sinex_lines(solution))
+    elif ending in SSC:
+        scratch.write_text(ssc_text(layer), encoding="utf-8")
+    elif ending in TABLES:
+        write_table(xyz_table(_with_index(layer) if "id" in layer else layer), scratch)
+    else:
+        write_batches([_with_index(layer)], scratch, Plan(existing=destination))
+
+
+def warn_of_losses(solution: Solution, path: Path) -> None:
+    """Say which errors the format can't hold."""
+    if solution.covariance is not None and extension(path) not in SINEX:
+        warn(f"{path.name} keeps the sigmas, but only SINEX holds the full covariance.")
+    if "rxy" in solution.stations and extension(path) in SSC:
+        warn(f"{path.name} keeps the sigmas, but an SSC table has no correlations.")
+
+
+def _with_index(layer: GeoDataFrame) -> GeoDataFrame:
+    """The index as columns, unless it is unnamed whole numbers, which geopandas leaves out too."""
+    index, result = layer.index, layer.copy()
+    for level, name in reversed(list(enumerate(index.names))):
+        values = index.get_level_values(level)
+        counts = (
+            name is None and index.nlevels == 1 and (values.dtype.kind in "iu" or not len(values))
+        )
+        if not counts and not (name in layer and layer[name].tolist() == values.tolist()):
+            result.insert(0, layers.free_name(str(name or "index"), list(map(str, result))), values)
+    return result

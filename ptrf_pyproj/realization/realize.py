@@ -62,7 +62,7 @@ def realize(
     points = full.stations.iloc[choose_segments(full.stations, full.epoch or np.nan)]
     ledger = _Ledger(points, Collocations(points, inputs))
     wanted = np.zeros(len(points), dtype=bool)
-    wanted[[rows[0] for rows in require_located(points, keep, "keep").values()]] = True
+    wanted[[rows[0] for rows in require_located(points, keep, "keep=").values()]] = True
 
     selection = _select(ledger, wanted, sites, method, weights, bool(full.state.motion), progress)
     ledger.keep(wanted, "on request")

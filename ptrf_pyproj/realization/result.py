@@ -13,9 +13,9 @@ from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import quietly
 from ptrf_pyproj.estimation.estimate import estimate_helmert
 from ptrf_pyproj.figures import maps
-from ptrf_pyproj.geodesy.frames import frame_name
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.tables.writer import xyz_table
+from ptrf_pyproj.registry import frame_name
 from ptrf_pyproj.selection.result import Selection
 from ptrf_pyproj.stations.residuals import in_millimetres
 from ptrf_pyproj.stations.table import SIGMAS, VELOCITY_SIGMAS

@@ -13,10 +13,11 @@ from ptrf_pyproj.estimation.result import HelmertFit
 from ptrf_pyproj.files import PathLike, file_names, staged_folder
 from ptrf_pyproj.helmert.family import RESULT_FILE, Transformations
 from ptrf_pyproj.io.tables.writer import write_table
-from ptrf_pyproj.io.writing import write_stations
+from ptrf_pyproj.io.writing import write_scratch, write_stations
 from ptrf_pyproj.realization.result import Realization
 from ptrf_pyproj.report.page import Result, draw, report_html
 from ptrf_pyproj.selection.result import Selection
+from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.table import attributes
 
 
@@ -44,6 +45,10 @@ def write_results(
         )
     outdated = _saved_pipelines(folder) if isinstance(frame, Combination) else set()
     with staged_folder(folder, inputs) as scratch:
+
+        def write_layer(stations: GeoDataFrame, name: str) -> None:
+            write_scratch(Solution(stations), scratch / name, folder / name)
+
         (scratch / "report.html").write_text(page, encoding="utf-8")
         (scratch / "map.png").write_bytes(next(iter(pictures.values())))
         for name, rows in _tables(result).items():
@@ -51,15 +56,15 @@ def write_results(
                 attributes(rows) if isinstance(rows, GeoDataFrame) else rows, scratch / name
             )
         if isinstance(result, HelmertFit):
-            write_stations(result.residuals, scratch / "residuals.gpkg")
+            write_layer(result.residuals, "residuals.gpkg")
             result.helmert.save(scratch / "helmert.json")
             (scratch / "pipeline.txt").write_text(result.helmert.to_pipeline() + "\n")
         else:
-            write_stations(result.stations, scratch / "stations.gpkg")
+            write_layer(result.stations, "stations.gpkg")
         if isinstance(frame, Combination):
             outdated -= _write_frame(frame, scratch, sinex)
         if all_stations and isinstance(result, Realization):
-            write_stations(result.all_stations(), scratch / "all_stations.gpkg")
+            write_layer(result.all_stations(), "all_stations.gpkg")
     # A pipeline of an earlier run would look like one of this frame's.
     for name in outdated:
         (folder / name).unlink(missing_ok=True)

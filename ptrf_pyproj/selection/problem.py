@@ -143,11 +143,11 @@ def build_problem(
 ) -> Problem:
     require_positive("min_spacing", min_spacing)
     excluded = np.zeros(len(stations), dtype=bool)
-    for named in require_located(stations, exclude, "exclude").values():
+    for named in require_located(stations, exclude, "exclude=").values():
         excluded[named] = True
-    wanted = require_located(stations, keep, "keep")
+    wanted = require_located(stations, keep, "keep=")
     if both := [name for name, rows in wanted.items() if excluded[rows].all()]:
-        raise PtrfError(f"keep and exclude both name {listing(both)}.")
+        raise PtrfError(f"keep and exclude both name {listing(both)}. Change keep= or exclude=.")
     candidates = stations[~excluded]
     if len(candidates) < 3:
         raise PtrfError(f"A frame needs at least three stations, but there are {len(candidates)}.")
@@ -168,6 +168,6 @@ def build_problem(
 def _kept(candidates: GeoDataFrame, names: Any, precision: FloatArray) -> BoolArray:
     """Of the receivers that one name can mean, the most precise is kept."""
     kept = np.zeros(len(candidates), dtype=bool)
-    for rows in require_located(candidates, names, "keep").values():
+    for rows in require_located(candidates, names, "keep=").values():
         kept[rows[int(precision[rows].argmax())]] = True
     return kept

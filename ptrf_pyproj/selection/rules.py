@@ -119,7 +119,7 @@ def _memberships(stations: pd.DataFrame, xyz: FloatArray, column: str) -> list[s
     if column == "site":
         return [{site} for site in table.sites_of(stations)]
     if column not in stations:
-        raise PtrfError(f"minimum: the stations have no column {column!r}.")
+        raise PtrfError(f"minimum=: the stations have no column {column!r}.")
     return [_groups_in(cell) for cell in stations[column]]
 
 
@@ -140,7 +140,7 @@ def check_kept(rules: Rules, ids: np.ndarray, one_per_site: bool) -> None:
         ("min_spacing", rules),
     ):
         if (clash := rules.keep & (relaxed.blockers(rules.keep) > 1)).any():
-            raise PtrfError(f"keep and {name} can't both be met: see {listing(ids[clash])}.")
+            raise PtrfError(f"keep= and {name} can't both be met: see {listing(ids[clash])}.")
 
 
 def feasible_network(rules: Rules, count: int | None, scores: FloatArray) -> BoolArray:
@@ -150,7 +150,7 @@ def feasible_network(rules: Rules, count: int | None, scores: FloatArray) -> Boo
         return outcome.x > 0.5
     options = {label: _without_group(rules, k) for k, label in enumerate(rules.labels)}
     options |= {"min_spacing": rules.without_spacing()} if rules.near.nnz else {}
-    options |= {"keep": replace(rules, keep=np.zeros_like(rules.keep))} if rules.keep.any() else {}
+    options |= {"keep=": replace(rules, keep=np.zeros_like(rules.keep))} if rules.keep.any() else {}
     if len(np.unique(rules.site)) < len(rules.site):
         options["one_per_site"] = replace(rules, site=np.arange(len(rules.site)))
     size = f"of {count} stations " if count else ""

@@ -85,7 +85,7 @@ def shortest_path(problem: Problem, goal: Goal) -> Path:
         if problem.rules.allows(shorter.end()):
             return shorter
     raise PtrfError(
-        "No network under these rules is as accurate as tolerance or target_error asks."
+        "No network under these rules is as accurate as tolerance= or target_error= asks."
     )
 
 

@@ -139,12 +139,12 @@ def _size(problem: Problem, n: Any) -> int:
     rules = problem.rules
     sites, kept = len(np.unique(rules.site)), int(rules.keep.sum())
     if not isinstance(n, int | np.integer) or n < 3:
-        raise PtrfError(f"n must be a whole number, and at least three (3) stations, not {n!r}.")
+        raise PtrfError(f"n= must be a whole number, and at least three (3) stations, not {n!r}.")
     if n > sites:
         limit = "sites (see one_per_site)" if sites < len(rules.site) else "stations"
-        raise PtrfError(f"Can't choose n = {n}: there are only {sites} {limit}.")
+        raise PtrfError(f"Can't choose {n} stations: there are only {sites} {limit}.")
     if n < kept:
-        raise PtrfError(f"keep names {kept} stations, more than n = {n}.")
+        raise PtrfError(f"keep= names {kept} stations, more than the {n} to choose.")
     return int(n)
 
 

@@ -12,7 +12,7 @@ from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
-from ptrf_pyproj.geodesy.frames import frame_name
+from ptrf_pyproj.registry import frame_name
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.covariance import position_blocks, velocity_blocks
 

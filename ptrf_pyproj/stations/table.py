@@ -8,11 +8,13 @@ import numpy as np
 import pandas as pd
 import shapely
 from geopandas import GeoDataFrame
+from geopandas.array import GeometryArray
 from pyproj import CRS
 from scipy.spatial import KDTree
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, listing, require_positive
-from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy import areas, frames
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, as_floats
 from ptrf_pyproj.geodesy.conversions import from_xyz, near_surface, to_xyz, why_off_surface
 from ptrf_pyproj.geodesy.dates import as_epoch
@@ -35,7 +37,7 @@ def stations_from_xyz(
     xyz: Any,
     *,
     sigma: Any = None,
-    crs: frames.CrsLike = None,
+    crs: registry.CrsLike | None = None,
     epoch: Any = None,
 ) -> GeoDataFrame:
     """Stations from geocentric coordinates, as longitude, latitude and height.
@@ -63,7 +65,7 @@ def stations_from_xyz(
         columns[SIGMAS] = np.broadcast_to(each, points.shape)
         require_rows(np.isfinite(columns[SIGMAS]).all(axis=1), columns, "a sigma is missing")
         sigmas_of(columns)
-    frame = frames.own_frame(frames.UNNAMED) if crs is None else frames.as_crs(crs)
+    frame = frames.own_frame(frames.UNNAMED) if crs is None else registry.as_crs(crs)
     return build_stations(columns, points, frame)
 
 
@@ -73,7 +75,7 @@ def build_stations(columns: pd.DataFrame, xyz: FloatArray, frame: CRS) -> GeoDat
     known = [name for name in LABELS + NUMBERS if name in columns]
     shown = [name for name in known if name == "id" or columns[name].notna().any()]
     columns = columns[shown + [name for name in columns if name not in known]].infer_objects()
-    crs = frames.geographic(frame)
+    crs = registry.geographic(frame)
     return GeoDataFrame(columns, geometry=shapely.points(from_xyz(xyz, crs)), crs=crs)
 
 
@@ -90,11 +92,17 @@ def moved_to(stations: GeoDataFrame, xyz: FloatArray) -> GeoDataFrame:
     return moved
 
 
+def in_crs(stations: GeoDataFrame, crs: CRS) -> GeoDataFrame:
+    """A copy in another CRS of the same frame."""
+    points = shapely.points(from_xyz(xyz_of(stations), crs))
+    return stations.set_geometry(GeometryArray(points, crs=crs), crs=crs)
+
+
 def crs_of(layer: Any) -> CRS:
     """The CRS of a layer, which must have one."""
     if getattr(layer, "crs", None) is None:
         raise PtrfError("The layer has no CRS. Say which it is in, with set_crs.")
-    return frames.as_crs(layer.crs)
+    return registry.as_crs(layer.crs)
 
 
 def xyz_of(stations: GeoDataFrame) -> FloatArray:
@@ -213,21 +221,9 @@ def lon_lat(xyz: FloatArray) -> FloatArray:
     return from_xyz(xyz, frames.own_frame(frames.UNNAMED))[:, :2].copy()
 
 
-def extent(places: FloatArray) -> tuple[float, float, float, float]:
-    """West, south, east, north around points; east < west across the antimeridian.
-
-    Points that span more than half of all longitudes cover the world.
-
-    >>> extent(np.array([[170.0, -40], [-175, -20]]))
-    (170.0, -40.0, -175.0, -20.0)
-    """
-    lons = np.sort(places[:, 0])
-    gaps = np.diff(lons, append=lons[0] + 360)
-    if gaps.max() < 180:
-        return -180.0, -90.0, 180.0, 90.0
-    last = int(gaps.argmax())
-    west, east = lons[(last + 1) % len(lons)], lons[last]
-    return float(west), float(places[:, 1].min()), float(east), float(places[:, 1].max())
+def area_around(xyz: FloatArray) -> areas.Area:
+    """The area in which a fit on these points holds."""
+    return areas.with_margin(areas.extent(lon_lat(xyz)))
 
 
 def station_list(stations: GeoDataFrame) -> pd.DataFrame:

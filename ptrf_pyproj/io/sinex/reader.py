@@ -8,10 +8,10 @@ import numpy as np
 from pyproj import CRS
 
 from ptrf_pyproj.errors import PtrfError, line_error, warn
-from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.linalg import Matrix
 from ptrf_pyproj.io import rows
+from ptrf_pyproj.io.header_frames import header_frame, labelled_frame
 from ptrf_pyproj.io.sinex import labels, normals
 from ptrf_pyproj.io.sinex.blocks import Entry, SegmentKey, Sinex
 from ptrf_pyproj.stations import table
@@ -159,16 +159,16 @@ def _sigmas(sinex: Sinex, segments: Segments) -> FloatArray:
 
 def _frame(sinex: Sinex, own: labels.Labels) -> CRS:
     if name := own.get(labels.FRAME):
-        return frames.frame_called(name)
-    reference = [line for _, line in sinex.lines("FILE/REFERENCE")]
-    passages = [
-        "\n".join(line for line in reference if line.lstrip().startswith(keyword))
+        return labelled_frame(sinex.content, name)
+    reference = [line.strip() for _, line in sinex.lines("FILE/REFERENCE")]
+    declared, *titles = (
+        [line.removeprefix(keyword).lstrip(" :") for line in reference if line.startswith(keyword)]
         for keyword in ("REFERENCE FRAME", "DESCRIPTION", "OUTPUT")
-    ]
-    remarks = re.findall(r"^\*.*", sinex.content.head().partition("\n+SITE/")[0], re.M)
-    return rows.frame_of(
-        sinex.content, [*passages, "\n".join([sinex.text("FILE/COMMENT"), *remarks])]
     )
+    starred = re.findall(r"^\*.*", sinex.content.head().partition("\n+SITE/")[0], re.M)
+    remarks = "\n".join([sinex.text("FILE/COMMENT"), *starred])
+    passages = ["\n".join(lines) for lines in titles]
+    return header_frame(sinex.content, next(iter(declared), ""), passages, remarks)
 
 
 def standard_ids(domes: Sequence[str | None], keys: Iterable[SegmentKey]) -> list[str]:

@@ -11,6 +11,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 from scipy import sparse
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.conversions import from_xyz
@@ -52,7 +53,7 @@ def sinex_lines(solution: Solution) -> Iterator[str]:
     letters = [_LETTERS.get(name, "C") for name in table.texts_of(stations, "technique")]
 
     yield f"%=SNX 2.02 --- {now} --- {first} {last} C {count:05d} 2 S"
-    reference = [f" {'REFERENCE FRAME':18} {_ascii(frames.frame_name(stations.crs), 60)}"]
+    reference = [f" {'REFERENCE FRAME':18} {_ascii(registry.frame_name(stations.crs), 60)}"]
     yield from _block("FILE/REFERENCE", [*reference, f" {'SOFTWARE':18} ptrf-pyproj"])
     yield from _block("FILE/COMMENT", labels.label_lines(_labels(stations, keys)))
     header = "*CODE PT __DOMES__ T _STATION DESCRIPTION__ APPROX_LON_ APPROX_LAT_ _APP_H_"
@@ -136,7 +137,7 @@ def _labels(stations: GeoDataFrame, keys: list[SegmentKey]) -> labels.Labels:
         ),
         "code": (table.texts_of(stations, "code"), [key[0] for key in keys]),
     }
-    found = {labels.FRAME: frames.frame_label(stations.crs)}
+    found = {labels.FRAME: registry.frame_label(stations.crs)}
     for field, (wanted, implied) in pairs.items():
         differing = (row for row in zip(keys, wanted, implied, strict=True) if row[1] != row[2])
         found |= {(field, key[0], key[1]): text for key, text, _ in differing}

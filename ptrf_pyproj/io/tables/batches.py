@@ -1,55 +1,85 @@
-"""Reading a large text table a batch of rows at a time."""
+"""Reading a table a batch of rows at a time."""
 
 import itertools
-from collections.abc import Iterator, Mapping
-from dataclasses import replace
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import IO
 
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
-from ptrf_pyproj.io.content import plain_content, stem_of
-from ptrf_pyproj.io.tables import stations as tables
+from ptrf_pyproj.errors import line_error
+from ptrf_pyproj.io.content import first_bytes, load, plain_content
+from ptrf_pyproj.io.tables import positions
 from ptrf_pyproj.io.tables.cells import HEADER_WITHIN, read_grid
-from ptrf_pyproj.stations import table
+from ptrf_pyproj.io.tables.columns import Columns
+from ptrf_pyproj.io.tables.stations import table_stations
+from ptrf_pyproj.io.tables.values import Grid
+
+
+@dataclass(frozen=True)
+class Batch:
+    """Some rows of a table: their cells, and the points that they are."""
+
+    grid: Grid
+    layout: positions.Layout
+    points: GeoDataFrame
+
+
+def table_grids(
+    path: Path, size: int, columns: Columns, encoding: str | None, sheet: str | None
+) -> Iterator[Grid]:
+    """A plain text table, `size` lines at a time; any other table whole.
+
+    In batches the user's own columns stay text, since one can't tell what the next will hold.
+    """
+    head = first_bytes(path, 65_536)
+    with path.open("rb") as stream:
+        is_plain = b"\0" not in head and not head.startswith((b"\x1f", b"PK"))
+        lines = _next_lines(stream, size + 2 * HEADER_WITHIN) if is_plain else []
+        if not (is_plain and stream.peek(1)):
+            yield read_grid(load(path, encoding), columns, sheet)
+            return
+        header: list[bytes] = []
+        skipped, first = 0, True
+        while lines:
+            following = _next_lines(stream, size)
+            # A tail of comments and empty lines is no table by itself.
+            while following and not any(
+                line.strip(b" \t\r\n,;-=_")[:1] not in b"#" for line in following
+            ):
+                lines, following = lines + following, _next_lines(stream, size)
+            content = plain_content(path, b"".join(header + lines), encoding, skipped)
+            grid = replace(read_grid(content, columns, sheet), typed=True)
+            yield grid
+            if first:
+                columns = grid.headings if grid.guessed else columns  # guess only once
+                header, skipped, first = lines[: grid.lines[0] - 1], 1 - grid.lines[0], False
+            lines, skipped = following, skipped + len(lines)
 
 
 def table_batches(
-    path: Path,
-    size: int,
-    crs: CRS | None,
-    columns: Mapping[str, str] | None = None,
-    encoding: str | None = None,
-    height: float | None = None,
-) -> Iterator[GeoDataFrame]:
-    """Stations, `size` lines at a time, each batch with the same columns.
-
-    The user's own columns stay text, since one batch can't tell what the next will hold.
-    Duplicate rows are found only within a batch.
-    """
-    with path.open("rb") as stream:
-        header: list[bytes] = []
-        lines, skipped, count = _next_lines(stream, size + HEADER_WITHIN), 0, 0
-        while lines:
-            following = _next_lines(stream, size)
-            # A short tail may be only a footer, which is no table by itself.
-            if len(following) < min(size, HEADER_WITHIN):
-                lines, following = lines + following, []
-            content = plain_content(path, b"".join(header + lines), encoding, skipped)
-            grid = replace(read_grid(content, columns or {}), typed=True)
-            batch = tables.grid_stations(grid, crs, stem_of(path), height)
-            if "numbered" in batch.attrs:
-                batch["id"] = batch["site"] = [str(count + n + 1) for n in range(len(batch))]
-            if not count:
-                header, skipped = lines[: grid.lines[0] - 1], 1 - grid.lines[0]
-                known = [
-                    name for name in table.LABELS + table.NUMBERS if name in {*grid.roles, "domes"}
-                ]
-                names = list(dict.fromkeys([*batch.columns, *known]))
-            empty = {name: None if name in table.LABELS else float("nan") for name in names}
-            yield batch.assign(**{n: empty[n] for n in names if n not in batch})[names]
-            lines, skipped, count = following, skipped + len(lines), count + len(batch)
+    grids: Iterator[Grid], crs: CRS | None, fallback: CRS, height: float | None
+) -> Iterator[Batch]:
+    """Each grid's points, in the layout of the first. Ids may be missing, or repeat."""
+    first = next(grids)
+    layout, count = positions.find_layout(first, crs, fallback), 0
+    labels = [role for role in ("frame", "crs") if role in layout.roles and crs is None]
+    stated = {role: {None, *first.peek(role)} for role in labels}
+    for grid in itertools.chain([first], grids):
+        grid = replace(grid, roles=layout.roles)
+        if any(not stated[role].issuperset(grid.peek(role)) for role in labels):
+            other = positions.find_layout(replace(grid, roles=first.roles), crs, fallback)
+            if other.own.crs != layout.own.crs:
+                cause = "the rows are in several frames. Split the file, or give crs=."
+                raise line_error(grid.source, grid.lines[0], cause)
+        xyz = positions.read_positions(grid, layout, height)
+        points = table_stations(grid, xyz, layout.own.crs, as_points=True)
+        if "numbered" in points.attrs:
+            points["id"] = points["site"] = [str(count + n + 1) for n in range(len(points))]
+        count += len(points)
+        yield Batch(grid, layout, points)
 
 
 def _next_lines(stream: IO[bytes], count: int) -> list[bytes]:

@@ -5,14 +5,17 @@ import io
 import re
 import warnings
 import zipfile
-from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 from ptrf_pyproj.errors import PtrfError, line_error, listing, warn
 from ptrf_pyproj.io.content import Content, require_within_limits
 from ptrf_pyproj.io.rows import at_line
 from ptrf_pyproj.io.tables import columns
+from ptrf_pyproj.io.tables.columns import Columns
+from ptrf_pyproj.io.tables.headerless import guess_headings
+from ptrf_pyproj.io.tables.sexagesimal import DMS
 from ptrf_pyproj.io.tables.values import Grid, looks_numeric
 
 Row = tuple[int, list[Any]]  # a line number and its cells
@@ -20,13 +23,6 @@ Row = tuple[int, list[Any]]  # a line number and its cells
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 HEADER_WITHIN = 200  # rows
 _PAIRS = (("x", "y"), ("lon", "lat"), ("easting", "northing"), ("dx", "dy"), ("de", "dn"))
-_HEADERLESS = {
-    3: ["x", "y", "z"],
-    4: ["id", "x", "y", "z"],
-    7: ["id", "x", "y", "z", "sx", "sy", "sz"],
-    5: ["from", "to", "dx", "dy", "dz"],
-    8: ["from", "to", "dx", "dy", "dz", "sx", "sy", "sz"],
-}
 
 
 @dataclass(frozen=True)
@@ -38,13 +34,16 @@ class _Layout:
     header: int | None
 
 
-def read_grid(content: Content, mapping: Mapping[str, str], sheet: str | None = None) -> Grid:
+def read_grid(content: Content, mapping: Columns, sheet: str | None = None) -> Grid:
     """The table in a text file or a workbook."""
     is_workbook = content.data.startswith(b"PK\x03\x04")
+    if sheet is not None and not is_workbook:
+        warn(f"{content.source} is read without layer=, since it has no sheets.")
     layout = _workbook(content, mapping, sheet) if is_workbook else _text(content, mapping)
     if layout.header is None:
         line, body = layout.rows[0][0], layout.rows
-        headings, mapping = _HEADERLESS[len(_trimmed(body[0][1]))], {}
+        with at_line(content.source, line):
+            headings = _assumed_headings([_trimmed(cells) for _, cells in body], mapping)
         content.notes.append(f"There is no header: the columns are taken as {' '.join(headings)}.")
     else:
         line, cells = layout.rows[layout.header]
@@ -59,13 +58,21 @@ def read_grid(content: Content, mapping: Mapping[str, str], sheet: str | None = 
     if not body:
         raise line_error(content.source, line, "the table has a header but no rows.")
     with at_line(content.source, line):
-        roles = columns.resolve(columns.recognise(headings, mapping), mapping)
+        roles = columns.find_roles(headings, mapping)
     cells = [_fitted(content.source, row, len(headings), layout.name) for row in body]
     if not is_workbook:
         _check_last_line(content, cells, body[-1][0])
     table = [list(column) for column in zip(*cells, strict=True)]
     kind = "xlsx" if is_workbook else "table"
-    return Grid(content.source, kind, headings, roles, table, [n for n, _ in body], content.notes)
+    grid = Grid(content.source, kind, headings, roles, table, [n for n, _ in body], content.notes)
+    return replace(grid, guessed=layout.header is None and not mapping)
+
+
+def _assumed_headings(rows: list[list[Any]], mapping: Columns) -> list[str]:
+    if not (places := columns.by_position(mapping)):
+        return guess_headings(rows)
+    names = [places.get(n, "") for n in range(max(max(map(len, rows)), max(places) + 1))]
+    return [name if name.strip("-_") else f"column {n + 1}" for n, name in enumerate(names)]
 
 
 def _text_of(cell: Any) -> str:
@@ -84,12 +91,15 @@ def _headings(cells: list[Any]) -> list[str]:
     return [texts[0].lstrip("#%!* "), *texts[1:]] if texts else []
 
 
+def _is_rule(cells: list[Any]) -> bool:
+    starts_so = _text_of(cells[0])[:1] in ("", "-", "=", "_")
+    return starts_so and bool(re.fullmatch(r"[-=_ +]+", "".join(map(_text_of, cells))))
+
+
 def _is_remark(cells: list[Any], headings: list[str]) -> bool:
     """A comment, a rule under the header, or the header again."""
     first = _text_of(cells[0])
-    if first[:1] in ("", "-", "=", "_") and re.fullmatch(
-        r"[-=_ +]+", "".join(map(_text_of, cells))
-    ):
+    if _is_rule(cells):
         return True
     if first.startswith("#"):  # "#12" may be an id
         return len(cells) < len(headings) or not re.match(r"#\w", first)
@@ -123,17 +133,36 @@ def _check_last_line(content: Content, cells: list[list[Any]], line: int) -> Non
         warn(f"{content.source}, line {line}: {cause}", content.notes)
 
 
-def _find_header(rows: Sequence[Row], mapping: Mapping[str, str]) -> int | None:
+def _find_header(rows: Sequence[Row], mapping: Columns) -> int | None:
     """The row that names the most coordinates; of several, the last before the data."""
     best, most = None, 0
+    if columns.by_position(mapping):
+        return _header_above_numbers(rows)
     for index, (_, cells) in enumerate(rows[:HEADER_WITHIN]):
         numbers = sum(looks_numeric(cell) for cell in cells)
         if best is not None and numbers >= 3 and not _text_of(cells[0]).startswith("#"):
             break
-        found = columns.recognise(_headings(cells), mapping) if numbers < 3 else {}
+        found = (
+            columns.recognise(_headings(cells), columns.by_heading(mapping)) if numbers < 3 else {}
+        )
         if any(a in found and b in found for a, b in _PAIRS) and len(found) >= most:
             best, most = index, len(found)
     return best
+
+
+def _is_data(cells: list[Any], least: int) -> bool:
+    """Whether a row has so many numbers, or angles, in a row."""
+    numeric = "".join("n" if looks_numeric(c) or DMS.fullmatch(_text_of(c)) else " " for c in cells)
+    return "n" * least in numeric and not _text_of(cells[0]).startswith("#")
+
+
+def _header_above_numbers(rows: Sequence[Row]) -> int | None:
+    """For columns that are given by position: the row of words just above the first data."""
+    first = next((i for i, (_, cells) in enumerate(rows[:HEADER_WITHIN]) if _is_data(cells, 2)), 0)
+    while first and (_is_units(rows[first - 1][1]) or _is_rule(rows[first - 1][1])):
+        first -= 1
+    data = next((cells for _, cells in rows[first:] if _is_data(cells, 2)), [])
+    return first - 1 if first and len(_trimmed(rows[first - 1][1])) >= len(_trimmed(data)) else None
 
 
 def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
@@ -155,7 +184,7 @@ def _split(lines: Sequence[str], delimiter: str) -> Iterator[Row]:
         number = reader.line_num + 1
 
 
-def _text(content: Content, mapping: Mapping[str, str]) -> _Layout:
+def _text(content: Content, mapping: Columns) -> _Layout:
     if b"\0" in content.data:
         line = content.data.count(b"\n", 0, content.data.index(b"\0")) + 1
         raise line_error(content.source, line, "binary data, where text was expected.")
@@ -170,25 +199,27 @@ def _text(content: Content, mapping: Mapping[str, str]) -> _Layout:
             # A title can pass for a header when split at spaces; the real one comes later.
             _, _, delimiter, header = max(tried, key=lambda t: (t[0], -t[1]))
             return _Layout(delimiter, list(_split(lines, delimiter)), header)
-        layouts = (_headerless(list(_split(lines, d)), d) for d in ("\t", ";", "|", " ", ","))
+        layouts = (
+            _headerless(list(_split(lines, d)), d, mapping) for d in ("\t", ";", "|", " ", ",")
+        )
         return next(filter(None, layouts), None) or _no_table(content, lines)
     except csv.Error as error:
         raise PtrfError(f"{content.source} is not a readable table: {error}.") from error
 
 
-def _headerless(rows: list[Row], name: str) -> _Layout | None:
-    """Rows that end in three numbers. Titles may precede them, but not a row of headings."""
+def _headerless(rows: list[Row], name: str, mapping: Columns) -> _Layout | None:
+    """Rows of coordinates. Titles may precede them, but not a row of headings."""
     rows = [row for row in rows if not _text_of(row[1][0]).startswith("#")]
     for index, (_, cells) in enumerate(rows[:HEADER_WITHIN]):
         cells = _trimmed(cells)
-        if len(cells) in _HEADERLESS and all(looks_numeric(cell) for cell in cells[-3:]):
+        if _is_data(cells, 2 if columns.by_position(mapping) else 3):
             above = [_trimmed(row[1]) for row in rows[:index]]
             unknown_header = above and len(above[-1]) == len(cells)
             damaged = any(sum(map(looks_numeric, row)) > 1 for row in above)
             split_wrong = name == " " and any(str(cell).endswith(",") for cell in cells)
             return (
                 None
-                if unknown_header or damaged or split_wrong
+                if unknown_header or damaged or split_wrong or columns.by_heading(mapping)
                 else _Layout(name, rows[index:], None)
             )
     return None
@@ -201,15 +232,20 @@ def _no_table(content: Content, lines: Sequence[str]) -> _Layout:
         number,
         f"no known format, and no coordinate columns in {first.strip()[:70]!r} or below. Name "
         "them x, y, z; or lon, lat, height; or easting, northing, height; or map them with "
-        "columns= (--column).",
+        "columns=.",
     )
 
 
-def _workbook(content: Content, mapping: Mapping[str, str], sheet: str | None) -> _Layout:
-    sheets = {n: rows for n, rows in _sheets(content).items() if sheet in (None, n)}
+def _workbook(content: Content, mapping: Columns, sheet: str | None) -> _Layout:
+    every = _sheets(content)
+    if sheet is not None and sheet not in every:
+        raise PtrfError(f"{content.source} has the sheets [{listing(every)}]. Choose with layer=.")
+    sheets = {name: rows for name, rows in every.items() if sheet in (None, name)}
     headers = {name: _find_header(rows, mapping) for name, rows in sheets.items()}
     layouts = [_Layout(n, sheets[n], header) for n, header in headers.items() if header is not None]
-    layouts = layouts or list(filter(None, (_headerless(rows, n) for n, rows in sheets.items())))
+    layouts = layouts or list(
+        filter(None, (_headerless(rows, n, mapping) for n, rows in sheets.items()))
+    )
     if len(layouts) > 1:
         names = listing(layout.name for layout in layouts)
         raise PtrfError(f"{content.source}: sheets {names} all hold tables. Choose with layer=.")

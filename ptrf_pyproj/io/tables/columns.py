@@ -32,6 +32,8 @@ UNITS = LENGTHS | ANGLES | SPEEDS
 LOCAL_SIGMAS, LOCAL_VELOCITIES = ["se", "sn", "su"], ["ve", "vn", "vu"]
 LOCAL_VELOCITY_SIGMAS = ["sve", "svn", "svu"]
 POSITIONS = ("x", "y", "z", "lon", "lat", "easting", "northing", "height")
+# The x, y, z that are written after a table's own X and Y.
+COPY = ("copy of x", "copy of y", "copy of z")
 VECTOR, LOCAL_VECTOR = ["dx", "dy", "dz"], ["de", "dn", "du"]
 
 _AXES = {
@@ -59,10 +61,11 @@ def _synonyms() -> dict[str, list[str]]:
         "valid_from": "validfrom datastart",
         "valid_to": "validto dataend",
         "frame": "frame referenceframe",
+        "crs": "crs",
         "lon": "lon long longitude lng",
         "lat": "lat latitude",
-        "easting": "easting east e",
-        "northing": "northing north n",
+        "easting": "easting east e westing",
+        "northing": "northing north n southing",
         "height": "height h ellipsoidalheight ellheight ellipsoidheight hell ellh hae hgt ht "
         "altitude alt elevation elev",
         "sigma": "sigma sd std stddev",
@@ -88,13 +91,18 @@ _ROLES = {name: role for role, names in _SYNONYMS.items() for name in names}
 _RANKED = ("id", "name", "epoch")
 
 
+# Role → heading, or → number counted from 1; or a name for every column in turn.
+Columns = Mapping[str, str | int] | Sequence[str] | str
+
+
 @dataclass(frozen=True)
 class Column:
-    """A column's place, its heading as written, and the unit in that heading."""
+    """A column's place, its heading as written, its unit, and whether the user mapped it."""
 
     position: int
     heading: str
     unit: str | None = None
+    chosen: bool = False
 
 
 def split_heading(heading: str) -> tuple[str, str | None]:
@@ -119,19 +127,78 @@ def _bare(text: str) -> str:
     return re.sub(r"[\W_]", "", text)
 
 
+def by_position(given: Columns) -> dict[int, str]:
+    """Position from 0 → role or other name, for the columns that the user gives by position."""
+    if not isinstance(given, Mapping):
+        names = given.split(",") if isinstance(given, str) else list(given)
+        return {number: str(name).strip() for number, name in enumerate(names)}
+    places = {role: int(place) for role, place in given.items() if _is_place(place)}
+    if min(places.values(), default=1) < 1 or len(set(places.values())) < len(places):
+        raise PtrfError("Columns are counted from 1, and each has one role.")
+    for role in places:
+        role_of(role)
+    return {place - 1: role for role, place in places.items()}
+
+
+def by_heading(given: Columns) -> dict[str, str]:
+    """Role → heading, for the columns that the user gives by heading."""
+    pairs = given.items() if isinstance(given, Mapping) else ()
+    return {role: str(heading) for role, heading in pairs if not _is_place(heading)}
+
+
+def _is_place(value: str | int) -> bool:
+    return not isinstance(value, str) or bool(re.fullmatch(r"\d{1,3}", value))
+
+
+def find_roles(headings: Sequence[str], given: Columns) -> dict[str, Column]:
+    """One column for each role, by the user's word or else by its heading."""
+    places, mapping = by_position(given), by_heading(given)
+    if max(places, default=-1) >= len(headings):
+        raise PtrfError(f"there is no column {max(places) + 1}: the table has {len(headings)}.")
+    found = recognise(["" if n in places else h for n, h in enumerate(headings)], mapping)
+    chosen: dict[str, list[Column]] = {}
+    for number, name in places.items():
+        bare, unit = split_heading(name)
+        if bare in _ROLES:
+            column = Column(
+                number, headings[number], unit or split_heading(headings[number])[1], True
+            )
+            chosen.setdefault(_ROLES[bare], []).append(column)
+    if twice := [role for role, each in chosen.items() if len(each) > 1]:
+        raise PtrfError(f"columns= names {listing(twice)} twice.")
+    return resolve(found | chosen, mapping)
+
+
 def recognise(headings: Sequence[str], mapping: Mapping[str, str]) -> dict[str, list[Column]]:
     """Role → the columns that may have it. `mapping` is the user's own role → heading."""
     found: dict[str, list[Column]] = {}
-    wanted = {heading.strip().lower(): role for role, heading in mapping.items()}
+    wanted = {heading.strip(): role for role, heading in mapping.items()}
+    # Case counts only where it tells two headings apart.
+    loosely = {heading.lower(): role for heading, role in wanted.items() if heading not in headings}
+    copied = _has_copy(headings)
     for position, heading in enumerate(headings):
         name, unit = split_heading(heading)
-        chosen = wanted.get(heading.strip().lower())
+        chosen = wanted.get(heading.strip()) or loosely.get(heading.strip().lower())
+        if copied and not chosen and heading in ("x", "y", "z"):
+            found[COPY["xyz".index(heading)]] = [Column(position, heading)]
+            continue
         if chosen:
-            column = Column(position, heading, split_heading(chosen)[1] or unit)
+            column = Column(position, heading, split_heading(chosen)[1] or unit, True)
             found.setdefault(role_of(chosen), []).insert(0, column)
         elif name in _ROLES and _ROLES[name] not in map(role_of, mapping):
             found.setdefault(_ROLES[name], []).append(Column(position, heading, unit))
     return found
+
+
+def _has_copy(headings: Sequence[str]) -> bool:
+    """Whether x, y, z stand beside other columns that are called X and Y."""
+    others = {_ROLES.get(split_heading(h)[0]) for h in headings if h not in ("x", "y", "z")}
+    return {"x", "y", "z"} <= set(headings) and {"x", "y"} <= others
+
+
+def role_in(column: Column) -> str | None:
+    """The role that a column's heading alone would give it."""
+    return _ROLES.get(split_heading(column.heading)[0])
 
 
 def role_of(key: str) -> str:
@@ -148,11 +215,13 @@ def resolve(found: dict[str, list[Column]], mapping: Mapping[str, str]) -> dict[
         raise PtrfError(f"there is no column {listing(absent)}.")
     roles = {}
     for role, columns in found.items():
+        if role in ("id", "frame"):  # these too are written after a table's own
+            columns = [c for c in columns if c.heading == role] or columns
         names = [split_heading(column.heading)[0] for column in columns]
         if len(columns) > 1 and (role not in _RANKED or len(set(names)) < len(names)):
             raise PtrfError(
                 f"the columns {listing(c.heading for c in columns)} could each be {role}. "
-                f"Rename one, or choose with columns={{'{role}': ...}} (--column)."
+                f"Rename one, or choose with columns={{'{role}': ...}}."
             )
         ranks = [_SYNONYMS[role].index(name) for name in names] if len(names) > 1 else [0]
         roles[role] = columns[ranks.index(min(ranks))]

@@ -1,98 +1,51 @@
 """Stations from the columns of a table or a layer."""
 
-import math
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
-from ptrf_pyproj.errors import PtrfError, warn
+from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
-from ptrf_pyproj.geodesy.conversions import to_xyz
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.io import rows
-from ptrf_pyproj.io.tables import columns
+from ptrf_pyproj.io.tables import columns, positions
 from ptrf_pyproj.io.tables.values import Grid
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.covariance import block_correlations, block_sigmas, correlation_blocks
 
+_ONE_PLACE = 2.0  # m
 _FASTEST = 1.0  # m/yr; plates move 0.25 at most
 
 
 def grid_stations(grid: Grid, crs: CRS | None, stem: str, height: float | None) -> GeoDataFrame:
     """The stations of a table whose columns hold their positions."""
-    frame = _frame(grid, crs, stem)
-    return table_stations(grid, _positions(grid, frame, height), frame)
+    layout = positions.find_layout(grid, crs, frames.own_frame(stem))
+    grid = replace(grid, roles=layout.roles)
+    return table_stations(grid, positions.read_positions(grid, layout, height), layout.own.crs)
 
 
-def _frame(grid: Grid, crs: CRS | None, stem: str) -> CRS:
-    """The user's CRS, that of the `frame` column, or one called after the file."""
-    named = set(grid.texts("frame")) if "frame" in grid.roles else set()
-    if crs:
-        return crs
-    if len(named) > 1:
-        raise PtrfError(
-            f"{grid.source}: the rows are in several frames. Split the file, or give crs=."
-        )
-    if name := next(iter(named), None):
-        return frames.frame_called(name)
-    grid.notes.append("No frame is named, so the CRS is called after the file.")
-    return frames.own_frame(stem)
+def table_stations(
+    grid: Grid, xyz: FloatArray, frame: CRS, as_points: bool = False
+) -> GeoDataFrame:
+    """Stations at these positions, with the table's known columns and the user's own.
 
-
-def _positions(grid: Grid, crs: CRS, height: float | None) -> FloatArray:
-    """Geocentric metres from X, Y, Z; longitude, latitude, height; or a projection."""
-    roles = grid.roles
-    # Every copy of the position is consumed, so that none can go stale among the columns.
-    grid.used.update(c.position for role, c in roles.items() if role in ("lon", "lat", "height"))
-    if "x" in roles and "y" in roles and ("z" in roles or not {"lon", "easting"} & set(roles)):
-        grid.has(rows.XYZ)
-        return grid.required(rows.XYZ)
-    frames.require_ellipsoidal_heights(crs)
-    crs = frames.horizontal(crs)
-    if grid.has(["lon", "lat"]):
-        crs = crs if crs.is_geographic else frames.geographic(crs)
-        unit = crs.axis_info[0].unit_conversion_factor
-        plane = grid.required(["lon", "lat"], columns.ANGLES, unit)
-        within = (abs(plane) <= np.array([2, 0.5]) * math.pi + 1e-12).all(axis=1)
-        rows.require_lines(
-            within, grid.source, grid.lines, "longitude or latitude is out of range."
-        )
-    elif grid.has(["easting", "northing"]):
-        if not crs.is_projected:
-            raise PtrfError(f"{grid.source}: easting and northing need their projected CRS: crs=.")
-        unit = crs.axis_info[0].unit_conversion_factor
-        plane = grid.required(["easting", "northing"], default=unit)
-    else:
-        raise PtrfError(f"{grid.source} holds vectors, not positions. Use it as ties.")
-    vertical = crs.to_3d().axis_info[2].unit_conversion_factor
-    return to_xyz(np.column_stack([plane / unit, table_heights(grid, height) / vertical]), crs)
-
-
-def table_heights(grid: Grid, default: float | None) -> FloatArray:
-    """The height column in metres, or the user's value for all."""
-    role = next((role for role in ("height", "z") if role in grid.roles), None)
-    if role is None:
-        if default is None:
-            raise PtrfError(f"{grid.source}: heights are missing. Add them, or give height=.")
-        grid.notes.append(f"There are no heights; all are taken as {default:g} m.")
-        return np.full(len(grid.lines), default)
-    heading = grid.roles[role].heading
-    if columns.split_heading(heading)[0].startswith(("alt", "elev")):
-        warn(f"{grid.source}: {heading} is taken as ellipsoidal, not above sea level.", grid.notes)
-    return grid.required([role])[:, 0]
-
-
-def table_stations(grid: Grid, xyz: FloatArray, frame: CRS) -> GeoDataFrame:
-    """Stations at these positions, with the table's known columns and the user's own."""
+    Mere points may share an id or lack one, and keep an epoch that isn't one as text.
+    """
     texts = [name for name in (*table.LABELS, "soln") if name in grid.roles]
     known = pd.DataFrame({name: grid.texts(name) for name in texts}, range(len(xyz)), dtype=object)
     numbered = _identify(known, grid)
     for name in ("epoch", *table.SPAN):
         if name in grid.roles:
-            known[name] = grid.epochs(name)
+            try:
+                known[name] = grid.epochs(name)
+            except PtrfError:
+                if not as_points:
+                    raise
+                known[name] = grid.texts(name)
     axes = enu_axes(np.nan_to_num(xyz).clip(-1e9, 1e9))  # bad positions are named below
     if (blocks := error_blocks(grid, axes)) is not None:
         known[table.SIGMAS] = block_sigmas(blocks)
@@ -102,10 +55,28 @@ def table_stations(grid: Grid, xyz: FloatArray, frame: CRS) -> GeoDataFrame:
     if grid.has(table.POST_SEISMIC):
         known[table.POST_SEISMIC] = np.column_stack([grid.numbers(n) for n in table.POST_SEISMIC])
     own = {f"{n}_" if n in known else n: values for n, values in grid.others().items()}
-    stations = rows.assemble(grid.source, known.assign(**own), xyz, grid.lines, frame)
+    known = known.assign(**own)
+    if as_points:
+        rows.check_values(grid.source, known, xyz, grid.lines)
+        stations = table.build_stations(known, xyz, frame)
+        # Every batch has a column for each role, though it may be empty in this one.
+        roles = [n for n in table.LABELS + table.NUMBERS if n in grid.roles and n not in stations]
+        stations = stations.assign(**{n: None if n in table.LABELS else np.nan for n in roles})
+    else:
+        _require_network(grid, xyz, numbered)
+        stations = rows.assemble(grid.source, known, xyz, grid.lines, frame)
     if numbered:
         stations.attrs["numbered"] = len(stations)
     return stations
+
+
+def _require_network(grid: Grid, xyz: FloatArray, numbered: bool) -> None:
+    """Rows without ids of their own, all at one place, are one station's time series."""
+    if (numbered or grid.guessed) and len(xyz) > 2 and np.ptp(xyz, axis=0).max() < _ONE_PLACE:
+        raise PtrfError(
+            f"{grid.source}: all rows are within {_ONE_PLACE:g} m of each other, so this looks "
+            "like one station's time series, not a network. If not, give them a column id."
+        )
 
 
 def _identify(known: pd.DataFrame, grid: Grid) -> bool:

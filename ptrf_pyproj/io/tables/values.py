@@ -1,5 +1,6 @@
 """The cells of a table as text, numbers and epochs."""
 
+import contextlib
 import functools
 import math
 import numbers
@@ -15,6 +16,7 @@ from ptrf_pyproj.errors import PtrfError, line_error, listing
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import NO_DATE, as_epoch
 from ptrf_pyproj.io import rows
+from ptrf_pyproj.io.tables import sexagesimal
 from ptrf_pyproj.io.tables.columns import ANGLES, LENGTHS, Column
 
 _MISSING = {"", "-", "--", "na", "n/a", "nan", "null", "none", "#n/a", NO_DATE}
@@ -23,9 +25,8 @@ _GROUPED = {
     ".": re.compile(r"[-+]?[1-9]\d{0,2}([,'’ \u00a0\u202f]\d{3})+(\.\d*)?"),
     ",": re.compile(r"[-+]?[1-9]\d{0,2}([.'’ \u00a0\u202f]\d{3})+(,\d*)?"),
 }
-_DMS = re.compile(
-    r"([-+NSEW]?)\s*(\d+)[°d: ]\s*(\d+)['′m: ]\s*(\d+(?:[.,]\d*)?)(?:\"|″|''|s)?\s*([NSEW]?)"
-)
+_GROUPED_YEAR = re.compile(r"([12])[.,'’ \u00a0\u202f](\d{3})(?:[.,](\d*))?")
+_TEXTUAL = ("id", "name", "site", "code", "domes", "from", "to", "frame", "crs")
 FORMULA_START = ("=", "+", "-", "@", "\t", "\r")
 
 
@@ -34,6 +35,14 @@ def looks_numeric(cell: Any) -> bool:
     return (
         bool(_NUMERIC.fullmatch(cell)) if isinstance(cell, str) else isinstance(cell, numbers.Real)
     )
+
+
+def rough_number(cell: Any) -> float:
+    """A cell's value by whichever decimal mark reads it; NaN if it is no number."""
+    if not isinstance(cell, str):
+        return float(cell) if isinstance(cell, numbers.Real) else math.nan
+    text = _plain(cell, ".") or _plain(cell, ",")
+    return float(text.lower().replace("d", "e")) if text else math.nan
 
 
 def _is_missing(cell: Any) -> bool:
@@ -74,6 +83,7 @@ class Grid:
     notes: list[str]
     typed: bool = False  # whether text is known to be text, as in a layer
     used: set[int] = field(default_factory=set)
+    guessed: bool = False  # whether the headings come from the numbers, for want of a header
 
     def has(self, roles: Sequence[str]) -> bool:
         """Whether these roles, which belong together, are here. Only some of them is an error."""
@@ -82,7 +92,7 @@ class Grid:
             present = listing(self.roles[role].heading for role in roles if role in self.roles)
             raise PtrfError(
                 f"{self.source}: there is a column {present}, but {listing(absent)} is missing. "
-                "Add it, or map it with columns= (--column)."
+                "Add it, or map it with columns=."
             )
         return not absent
 
@@ -101,13 +111,41 @@ class Grid:
     def texts(self, role: str) -> list[str | None]:
         return self._take(role, _as_text)
 
+    def peek(self, role: str) -> list[str | None]:
+        """`texts`, without marking the column as used."""
+        return [_as_text(cell) for cell in self.cells[self.roles[role].position]]
+
+    def last_digit(self, role: str) -> float:
+        """The finest step in which a column is written, in its own unit."""
+        position = self.roles[role].position
+        read, steps = self._reader(position), [1.0]
+        for cell in (cell for cell in self.cells[position][:1000] if not _is_missing(cell)):
+            found = sexagesimal.DMS.fullmatch(cell) if isinstance(cell, str) else None
+            text = found[4].replace(",", ".") if found else read(cell)
+            steps.append(2 * rows.half_last_digit(text) / (3600 if found else 1))
+        return min(steps)
+
+    def plain(self, position: int, typed: bool) -> Any:
+        """A column as it is, but with decimal points. With `typed`, numbers aren't text."""
+        cells = self.cells[position]
+        if not all(isinstance(cell, str) for cell in cells):
+            return pd.Series(cells, dtype=object)
+        label = position in [self.roles[role].position for role in _TEXTUAL if role in self.roles]
+        if typed and not label:
+            return _own_column(cells, self._reader(position))
+        known = position in [column.position for column in self.roles.values()]
+        numeric = not label and all(looks_numeric(cell) for cell in cells if cell)
+        if numeric and (known or self._table_marks == {","}) and any("," in c for c in cells):
+            with contextlib.suppress(PtrfError):
+                return list(map(self._reader(position), cells))
+        return [_as_text(cell) for cell in cells]
+
     def epochs(self, role: str) -> FloatArray:
-        return np.array(self._take(role, lambda c: math.nan if _is_missing(c) else as_epoch(c)))
+        return np.array(self._take(role, _epoch))
 
     @functools.cached_property
     def _table_marks(self) -> set[str]:
-        textual = ("id", "name", "site", "code", "from", "to")
-        numeric = [column for role, column in self.roles.items() if role not in textual]
+        numeric = [column for role, column in self.roles.items() if role not in _TEXTUAL]
         return {mark for column in numeric for mark in _marks(self.cells[column.position][:1000])}
 
     def _reader(self, position: int) -> Callable[[Any], str]:
@@ -141,12 +179,16 @@ class Grid:
         def convert(cell: Any) -> float:
             if _is_missing(cell):
                 return math.nan
-            found = _DMS.fullmatch(cell) if units is ANGLES and isinstance(cell, str) else None
+            found = (
+                sexagesimal.DMS.fullmatch(cell)
+                if units is ANGLES and isinstance(cell, str)
+                else None
+            )
             if column.unit == "dms" and not found:
                 raise PtrfError(
                     f"{cell!r} is not degrees, minutes and seconds, as in 48°08'12.3\"."
                 )
-            return _from_dms(found) / size if found else rows.number(read(cell))
+            return sexagesimal.radians(found) / size if found else rows.number(read(cell))
 
         size = units[column.unit] if column.unit else default
         return np.array(self._take(role, convert)) * size
@@ -194,6 +236,12 @@ class Grid:
         return own
 
 
+def _epoch(cell: Any) -> float:
+    if isinstance(cell, str) and (grouped := _GROUPED_YEAR.fullmatch(cell)):
+        cell = f"{grouped[1]}{grouped[2]}.{grouped[3] or 0}"
+    return math.nan if _is_missing(cell) else as_epoch(cell)
+
+
 def _own_column(cells: list[Any], read: Callable[[Any], str]) -> Any:
     filled = [cell for cell in cells if cell not in ("", None)]
     kinds = {float if type(cell) is int else type(cell) for cell in filled}
@@ -215,11 +263,3 @@ def _as_text(cell: Any) -> str | None:
         return guarded[1]
     escaped = cell.startswith("'") and cell.lstrip("'").startswith(FORMULA_START)
     return (cell[1:] if escaped else cell) or None
-
-
-def _from_dms(found: re.Match[str]) -> float:
-    degrees, minutes, seconds = (float(found[k].replace(",", ".")) for k in (2, 3, 4))
-    if minutes >= 60 or seconds > 60:
-        raise PtrfError(f"{found[0]!r} has more than 60 minutes or seconds.")
-    sign = -1 if set(found[1] + found[5]) & set("-SW") else 1
-    return sign * math.radians(degrees + minutes / 60 + seconds / 3600)

@@ -1,15 +1,17 @@
 """Writing tables that are safe to open in a spreadsheet."""
 
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from ptrf_pyproj.geodesy.frames import frame_label
-from ptrf_pyproj.io.rows import XYZ
-from ptrf_pyproj.io.tables.columns import POSITIONS, recognise
+from ptrf_pyproj.io.rows import NUMBER, XYZ
+from ptrf_pyproj.io.tables.columns import COPY, POSITIONS, recognise
+from ptrf_pyproj.io.tables.sexagesimal import DMS
 from ptrf_pyproj.io.tables.values import FORMULA_START
+from ptrf_pyproj.registry import frame_label
 from ptrf_pyproj.stations import table
 
 
@@ -18,7 +20,9 @@ def xyz_table(stations: GeoDataFrame) -> pd.DataFrame:
     columns = table.attributes(stations).reset_index(drop=True)
     roles = recognise([str(name) for name in columns], {})
     # A user's own "x" or "lat" would be read back as the position.
-    clashes = [columns.columns[c.position] for r in (*POSITIONS, "frame") for c in roles.get(r, [])]
+    clashes = [
+        columns.columns[c.position] for r in (*POSITIONS, *COPY, "frame") for c in roles.get(r, [])
+    ]
     columns = columns.rename(columns={name: f"original {name}" for name in clashes})
     columns["id"] = table.ids_of(stations)
     labels = [name for name in table.LABELS if name in columns]
@@ -30,16 +34,29 @@ def xyz_table(stations: GeoDataFrame) -> pd.DataFrame:
 def _as_text(cell: Any) -> Any:
     """A leading apostrophe keeps a spreadsheet from running text as a formula."""
     formula = isinstance(cell, str) and cell.lstrip("'").startswith(FORMULA_START)
-    return f"'{cell}" if formula else cell
+    # A signed number or angle is harmless, and must stay one.
+    return f"'{cell}" if formula and not (NUMBER.fullmatch(cell) or DMS.fullmatch(cell)) else cell
 
 
 def write_table(columns: pd.DataFrame, path: Path) -> None:
-    """CSV, TSV or xlsx, by the extension. A text file that exists gets further rows."""
-    safe = columns.rename(columns=_as_text)
-    for name in safe.columns[[dtype.kind == "O" for dtype in safe.dtypes]]:
-        safe[name] = safe[name].map(_as_text)
+    """CSV, TSV or xlsx, by the extension."""
+    write_tables([columns], path)
+
+
+def write_tables(batches: Iterable[pd.DataFrame], path: Path) -> None:
+    """One table from batches of rows. A workbook is written whole."""
     if path.suffix.lower() == ".xlsx":
-        safe.replace(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", regex=True).to_excel(path, index=False)
-    else:
-        separator = "\t" if path.suffix.lower() == ".tsv" else ","
-        safe.to_csv(path, index=False, sep=separator, mode="a", header=not path.exists())
+        whole = pd.concat(map(_safe, batches))
+        whole.replace(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", regex=True).to_excel(path, index=False)
+        return
+    separator = "\t" if path.suffix.lower() == ".tsv" else ","
+    for number, batch in enumerate(batches):
+        _safe(batch).to_csv(path, index=False, sep=separator, mode="a", header=not number)
+
+
+def _safe(columns: pd.DataFrame) -> pd.DataFrame:
+    safe = columns.rename(columns=_as_text)
+    for number in (n for n, dtype in enumerate(safe.dtypes) if dtype.kind in "OU"):
+        cells = [_as_text(cell) for cell in safe.iloc[:, number].tolist()]
+        safe.isetitem(number, pd.Series(cells, safe.index, dtype=object))
+    return safe

@@ -1,0 +1,54 @@
+"""The library's messages name Python arguments, as ``crs=``; a command's name its own options."""
+
+import re
+import shlex
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+from ptrf_pyproj.errors import PtrfError
+
+_options: ContextVar[Mapping[str, str]] = ContextVar("options")
+_ARGUMENT = re.compile(
+    r"(?<![^\s(])(?:([a-z_]+)=(True|False|'[^']*'|\{[^}]*\}|(?=[\s.,;:)]|$))"
+    r"|([a-z]+(?:_[a-z]+)+)(?=[\s,;:)]|\.?$|\.\s))"
+)
+_FUNCTIONS = {"estimate_helmert": "ptrf estimate", "set_crs": "--crs"}
+
+
+@contextmanager
+def naming(options: Mapping[str, str]) -> Iterator[None]:
+    """Inside the block, these arguments are these options, also in an error that leaves it."""
+    token = _options.set({**_options.get(_FUNCTIONS), **options})
+    try:
+        yield
+    except PtrfError as error:
+        raise PtrfError(in_options(str(error))) from error
+    finally:
+        _options.reset(token)
+
+
+def in_options(message: str) -> str:
+    """A message with the running command's options in place of arguments.
+
+    >>> with naming({"exact": "--exact", "check": "--check", "columns": "--column"}):
+    ...     in_options("Give exact=True, check=False or columns={'x': 'E'}.")
+    'Give --exact, --no-check or --column x=E.'
+    """
+    return _ARGUMENT.sub(_as_option, message)
+
+
+def _as_option(found: re.Match[str]) -> str:
+    option, value = _options.get({}).get(found[1] or found[3]), found[2]
+    if option is None:
+        return found[0]
+    if value == "False":
+        return f"--no-{option.lstrip('-')}"
+    if not value or value == "True":
+        return option
+    if not value.startswith("{"):
+        return f"{option}{'s' * (option == '--column')} {shlex.quote(value[1:-1])}"
+    pairs = re.findall(r"'([^']*)': (?:'([^']*)'|\.\.\.)", value)
+    return " ".join(
+        f"{option} {shlex.quote(role + '=' + (heading or 'HEADING'))}" for role, heading in pairs
+    )

@@ -1,0 +1,1 @@
+"""How a change of coordinates reaches a layer, and what must survive it."""

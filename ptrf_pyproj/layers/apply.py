@@ -1,0 +1,102 @@
+"""Applying a change to a whole layer: its geometry, its stations' columns and its labels."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from geopandas import GeoDataFrame, GeoSeries
+from pyproj import CRS
+
+from ptrf_pyproj import registry
+from ptrf_pyproj.errors import PtrfError, warn
+from ptrf_pyproj.geodesy import frames, linalg
+from ptrf_pyproj.layers import station_columns
+from ptrf_pyproj.layers.change import Change
+from ptrf_pyproj.layers.geometry import move_geometry
+from ptrf_pyproj.layers.timing import Timing
+from ptrf_pyproj.stations.solution import Solution
+
+# The key of a result's `attrs` that names the published operations which were used.
+OPERATIONS = "operations"
+
+
+def layer_of(data: Any) -> GeoDataFrame | GeoSeries:
+    """The layer itself, or a `Solution`'s stations."""
+    layer = data.stations if isinstance(data, Solution) else data
+    if not isinstance(layer, GeoDataFrame | GeoSeries):
+        raise PtrfError(f"apply takes a GeoDataFrame, not {type(data).__name__}. Read it first.")
+    return layer
+
+
+def by_partition(lazy: Any, run: Callable[[Any], Any]) -> Any:
+    """A dask GeoDataFrame with `run` mapped over its partitions."""
+    result = lazy.map_partitions(run, meta=run(lazy._meta))
+    result.spatial_partitions = None
+    return result
+
+
+def apply_change(
+    data: Any, change: Change, crss: tuple[CRS, CRS], timing: Timing, height: float
+) -> Any:
+    """A changed copy of a GeoDataFrame, a GeoSeries or a `Solution`, in the second CRS."""
+    layer = layer_of(data)
+    shapes, operations = move_geometry(layer.geometry, change, crss, timing, height)
+    if isinstance(layer, GeoSeries):
+        result = GeoSeries(shapes, index=layer.index, name=layer.name)
+        result.attrs = dict(layer.attrs)
+    else:
+        result = layer.copy()
+        result[layer.geometry.name] = shapes
+        operations += _move_other_geometry(result, change, crss, timing, height)
+    timing.label(result)
+    result.attrs.pop(OPERATIONS, None)
+    if operations:
+        result.attrs[OPERATIONS] = list(dict.fromkeys(operations))
+    if not station_columns.is_stations(layer):
+        return replace(data, stations=result) if isinstance(data, Solution) else result
+    points = station_columns.station_points(layer, crss[0], timing, height)
+    matrices = station_columns.carry(result, points, change.move(points))
+    if not isinstance(data, Solution):
+        return result
+    covariance = data.covariance
+    if covariance is not None:
+        turn = linalg.block_diagonal(np.repeat(matrices, data.width // 3, axis=0))
+        covariance = linalg.sandwich(turn, covariance)
+    return replace(data, stations=result, covariance=covariance)
+
+
+def _move_other_geometry(
+    result: GeoDataFrame, change: Change, crss: tuple[CRS, CRS], timing: Timing, height: float
+) -> tuple[str, ...]:
+    """Further geometry columns follow if they are in the same frame, each in its kind of CRS."""
+    operations: tuple[str, ...] = ()
+    for name in result.columns[[dtype.name == "geometry" for dtype in result.dtypes]]:
+        if name == result.geometry.name:
+            continue
+        crs = result[name].crs
+        if crs is None or crs.geodetic_crs is None or not frames.same_frame(crs, crss[0]):
+            cause = f"is in {crs.name}" if crs else "has no CRS"
+            warn(f"The geometry column {name} {cause}, and is left as it is.")
+            continue
+        ends = crss if crs == crss[0] else (crs, registry.in_frame(crs, crss[1]))
+        result[name], used = move_geometry(result[name], change, ends, timing, height)
+        operations += used
+    return operations
+
+
+def require_frame(crs: CRS, frame: CRS | None, role: str, opposite: CRS | None = None) -> None:
+    """Refuse a CRS that is plainly not in `frame`; warn where that can't be told."""
+    if frame is None or frames.is_unnamed(crs) or registry.aligned(crs, frame):
+        return
+    found, wanted = registry.frame_name(crs), registry.frame_name(frame)
+    reversed_roles = opposite is not None and frames.same_frame(crs, opposite)
+    if frames.is_own(crs) != frames.is_own(frame) and not reversed_roles:
+        if found != wanted or not crs.is_bound:  # binding gives a datum of its own, named alike
+            own = f"{found}, a frame known only by that name," if found == wanted else found
+            warn(f"{own} is taken to be the transformation's {role} frame, {wanted}.")
+        return
+    raise PtrfError(
+        f"The CRS is in {found}, but the transformation's {role} frame is {wanted}. Correct the "
+        "CRS, or override this with check_frames=False."
+    )

@@ -1,0 +1,63 @@
+"""Taking the velocities and errors of stations along with their points."""
+
+from typing import Any
+
+import numpy as np
+import shapely
+from geopandas import GeoDataFrame
+from pyproj import CRS
+
+from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy.conversions import to_xyz
+from ptrf_pyproj.geodesy.frames import height_unit
+from ptrf_pyproj.layers.change import Moved, Points
+from ptrf_pyproj.layers.timing import Timing
+from ptrf_pyproj.stations import covariance, table
+
+
+def is_stations(layer: Any) -> bool:
+    """Whether a layer has velocities or sigmas that must follow its points."""
+    columns = set(getattr(layer, "columns", ()))
+    return any(columns.issuperset(names) for names in (table.VELOCITIES, table.SIGMAS))
+
+
+def station_points(layer: GeoDataFrame, crs: CRS, timing: Timing, height: float) -> Points:
+    """The rows whose geometry is one point."""
+    geometry = np.asarray(layer.geometry.array)
+    single = np.isin(shapely.get_type_id(geometry), (0, 4))
+    rows = np.flatnonzero(single & (shapely.get_num_coordinates(geometry) == 1))
+    coordinates = shapely.get_coordinates(geometry[rows], include_z=True)
+    xyz = to_xyz(np.nan_to_num(coordinates, nan=height / height_unit(crs)), crs)
+    return Points(xyz, crs, rows, timing, stations=True)
+
+
+def carry(result: GeoDataFrame, points: Points, moved: Moved) -> FloatArray:
+    """Turn the velocities and errors of a layer being built; return each row's matrix.
+
+    A row that isn't one point has no rate, so it loses its velocity if the others get one.
+    """
+    matrix = np.tile(np.eye(3), (len(result), 1, 1))
+    matrix[points.rows] = moved.matrix
+    rates = np.full((len(result), 3), np.nan if moved.rates.any() else 0.0)
+    rates[points.rows] = moved.rates
+    for names, added in ((table.VELOCITIES, rates), (table.POST_SEISMIC, 0)):
+        if set(names) <= set(result.columns):
+            result[names] = np.einsum("nij,nj->ni", matrix, table.numbers_of(result, names)) + added
+    # Below this, no sigma changes by a ten-thousandth.
+    if not (abs(matrix - np.eye(3)) > 1e-4).any():
+        return matrix
+    if "sx" in result and (blocks := covariance.position_blocks(result)) is not None:
+        covariance.store_blocks(result, matrix @ blocks @ matrix.mT)
+    if "svx" in result:
+        variances = table.numbers_of(result, table.VELOCITY_SIGMAS) ** 2
+        result[table.VELOCITY_SIGMAS] = np.sqrt(np.einsum("nij,nj->ni", matrix**2, variances))
+    return matrix
+
+
+def add_errors(result: GeoDataFrame, blocks: FloatArray) -> None:
+    """Add 6×6 covariances to the sigmas of a layer being built."""
+    own = covariance.position_blocks(result)
+    covariance.store_blocks(result, blocks[:, :3, :3] + (0 if own is None else own))
+    if "vx" in result and blocks[:, 3:, 3:].any():
+        sigmas = np.nan_to_num(table.numbers_of(result, table.VELOCITY_SIGMAS))
+        result[table.VELOCITY_SIGMAS] = np.hypot(sigmas, covariance.block_sigmas(blocks)[:, 3:])

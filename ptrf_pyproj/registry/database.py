@@ -1,0 +1,64 @@
+"""The few things in PROJ's database that pyproj can't list."""
+
+import functools
+import os
+import sqlite3
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+from pyproj.datadir import get_data_dir
+
+TIME_SPECIFIC = {"1065": "position_vector", "1066": "coordinate_frame"}  # EPSG's methods
+
+
+def _rows(query: str, *values: str) -> list[Any]:
+    folders = get_data_dir().split(os.pathsep)
+    path = next(p for folder in folders if (p := Path(folder, "proj.db").absolute()).is_file())
+    with closing(sqlite3.connect(f"{path.as_uri()}?mode=ro", uri=True)) as database:
+        return database.execute(query, values).fetchall()
+
+
+@functools.cache
+def geographic_crss() -> list[tuple[str, str]]:
+    """Name and code of EPSG's geographic CRSs: the 3D ones first, then by code."""
+    return _rows(
+        "SELECT name, CAST(code AS TEXT) FROM geodetic_crs WHERE auth_name = 'EPSG' AND NOT "
+        "deprecated AND type LIKE 'geographic%' ORDER BY type DESC, CAST(code AS INTEGER)"
+    )
+
+
+def geographic_crss_on(datum: str) -> list[str]:
+    """The codes of EPSG's geographic CRSs on the datum or ensemble of this name, 3D ones first."""
+    found = _rows(
+        "SELECT CAST(c.code AS TEXT) FROM geodetic_crs c JOIN geodetic_datum d "
+        "ON d.auth_name = c.datum_auth_name AND d.code = c.datum_code WHERE c.auth_name = 'EPSG' "
+        "AND NOT c.deprecated AND c.type LIKE 'geographic%' AND d.name IN (?, ?) "
+        "ORDER BY c.type DESC, CAST(c.code AS INTEGER)",
+        datum,
+        f"{datum} ensemble",
+    )
+    return [code for (code,) in found]
+
+
+def aliases(authority: str, code: str) -> list[str]:
+    """The other names of a CRS, such as its ESRI name or an earlier one."""
+    found = _rows(
+        "SELECT alt_name FROM alias_name WHERE table_name LIKE '%crs' AND auth_name = ? "
+        "AND CAST(code AS TEXT) = ?",
+        authority,
+        code,
+    )
+    return [name for (name,) in found]
+
+
+@functools.cache
+def time_specific() -> list[tuple[str, str, str]]:
+    """Code, source and target name of EPSG's Helmert transformations that hold at one epoch."""
+    return _rows(
+        "SELECT CAST(h.code AS TEXT), s.name, t.name FROM helmert_transformation h "
+        "JOIN geodetic_crs s ON (s.auth_name, s.code) = (source_crs_auth_name, source_crs_code) "
+        "JOIN geodetic_crs t ON (t.auth_name, t.code) = (target_crs_auth_name, target_crs_code) "
+        "WHERE h.auth_name = 'EPSG' AND NOT h.deprecated AND CAST(h.method_code AS TEXT) IN (?, ?)",
+        *TIME_SPECIFIC,
+    )
