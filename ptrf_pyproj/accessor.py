@@ -3,8 +3,11 @@
 from typing import Any
 
 from geopandas import GeoDataFrame
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
 
 from ptrf_pyproj import registry
+from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
@@ -17,6 +20,21 @@ from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import move
 from ptrf_pyproj.stations.solution import Solution
+
+
+def _between_heights(layer: GeoDataFrame, source: CRS, target: CRS) -> GeoDataFrame:
+    """Within one frame, by PROJ's geoid grids. Without the grid it would leave Z as it is."""
+    if layer.geometry.has_z.any():
+        try:
+            Transformer.from_crs(source.to_3d(), target.to_3d(), allow_ballpark=False)
+        except ProjError as error:
+            raise PtrfError(
+                f"PROJ has no installed grid between the heights of {source.name} and those of "
+                f"{target.name}, and one of them is not ellipsoidal. projsync installs grids."
+            ) from error
+        layer = layer.set_crs(source.to_3d(), allow_override=True)
+        return layer.to_crs(target.to_3d()).set_crs(target, allow_override=True)
+    return layer.to_crs(target)
 
 
 class Accessor:
@@ -53,7 +71,7 @@ class Accessor:
         """
         source, target = table.crs_of(self._layer), registry.as_crs(crs)
         if (source.is_compound or target.is_compound) and frames.same_frame(source, target):
-            result = self._layer.to_crs(target)  # only the heights change, by PROJ's geoid grids
+            result = _between_heights(self._layer, source, target)
             Timing(self._layer, epoch).label(result)
             return result
         between = BetweenFrames(source, target)

@@ -38,7 +38,7 @@ def warn(message: str, notes: list[str] | None = None) -> None:
 @contextmanager
 def quietly() -> Iterator[None]:
     """Silence the package's own warnings inside the block."""
-    with warnings.catch_warnings():
+    with warnings.catch_warnings(), warning_once():
         warnings.simplefilter("ignore", PtrfWarning)
         yield
 

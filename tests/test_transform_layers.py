@@ -22,6 +22,7 @@ from pyproj import CRS
 import ptrf_pyproj as ptrf
 from ptrf_pyproj import Helmert, PtrfError, PtrfWarning
 from ptrf_pyproj.errors import quietly
+from tests import plain
 
 H = Helmert.from_epsg("ITRF2014", "ETRF2000")
 POINTS = shapely.points([[10, 50], [11, 51]])
@@ -375,3 +376,22 @@ def test_heights_survive_among_mixed_types(ending):
     assert "loses its heights" in transform("in.parquet", "out.fgb")
     layer.iloc[[0, 2]].to_parquet("in.parquet")
     assert "Z = 0" in transform("in.parquet", "out.fgb")
+
+
+def test_velocities_in_any_spelling():
+    velocities = np.array([[-0.014, 0.018, 0.010]] * 2)
+    wanted = H.apply(points(**dict(zip(["vx", "vy", "vz"], velocities.T, strict=True))), epoch=2020)
+    wanted = wanted[["vx", "vy", "vz"]].to_numpy()
+    axes = plain.enu(plain.to_xyz([10, 11], [50, 51], 0))
+    for names, turn in ((["VX", "VY", "VZ"], np.eye(3)), (["ve", "vn", "vu"], axes)):
+        given = (turn @ velocities[:, :, None])[:, :, 0]
+        points(**dict(zip(names, given.T, strict=True))).to_file("in.gpkg")
+        assert not transform("in.gpkg", "out.gpkg")
+        assert_allclose(read("out.gpkg")[names], (turn @ wanted[:, :, None])[:, :, 0], atol=1e-8)
+    for columns in ({"ve": [18, 18], "vn": [16, 16]}, {"vel_east": [0.01] * 2}):
+        points(**columns).to_file("in.gpkg")
+        assert "stay in the old frame" in transform("in.gpkg", "out.gpkg")
+    points().to_crs(CRS("+proj=utm +zone=32 +ellps=GRS80")).to_file("in.gpkg")
+    assert "gives only the frame" in transform(
+        "in.gpkg", "out.gpkg", (9000, "EPSG:9067"), check_frames=False
+    )

@@ -207,7 +207,8 @@ def test_the_epoch_that_was_used_labels_the_table(write, tmp_path):
             warnings.simplefilter("always")
             ptrf.transform_file(("ITRF20", "ETRF2000"), source, out, crs="ITRF20", epoch=epoch)
         results.append(pd.read_csv(out))
-        assert results[-1]["Date"][0] == label and len(said) == (label == 2001.5)
+        assert results[-1]["Date"][0] == "2024-01-01" and len(said) == (label == 2001.5)
+        assert results[-1].get("epoch", results[-1]["Date"])[0] == label
     close(results[0][["x", "y", "z"]], [4027894.1930, 307045.3509, 4919474.7598])
     assert results[2].equals(results[3]) and abs(results[2]["x"] - results[0]["x"])[0] > 0.1
 
@@ -323,3 +324,51 @@ def test_a_line_of_cct(run):
         "3496737.2679 743254.4507 5264462.9620 2019.0\n", ("ITRF2014", "ETRF2014"), crs="ITRF2014"
     )
     close(out[["x", "y", "z", "epoch"]], [3496737.7577, 743253.9940, 5264462.7011, 2019])
+
+
+def test_degrees_without_a_frame_are_on_the_source_s_ellipsoid(run, write, tmp_path):
+    text = "id,lon,lat,height\nA,-3.7,40.4,600\n"
+    wanted = Transformer.from_crs(CRS(4230).to_3d(), 4937, always_xy=True).transform(
+        -3.7, 40.4, 600
+    )
+    for helmert in (("ED50", "ETRS89"), Helmert.from_epsg(1632)):
+        close(run(text, helmert)[["lon", "lat", "height"]], wanted, 1e-7)
+        close(run(text, helmert, "out.gpkg").geometry[0].coords, wanted, 1e-7)
+        with pytest.raises(PtrfError, match="ellipsoid isn't known"):
+            run("lon,lat,height,frame\n-3.7,40.4,600,Old survey\n", helmert)
+    with pytest.warns(PtrfWarning, match="taken on GRS80"):
+        ptrf.transform_file(Helmert.from_proj("+towgs84=1,2,3"), write(text), tmp_path / "a.csv")
+    with pytest.warns(PtrfWarning, match="another ellipsoid"):
+        Helmert.from_epsg(1632).apply(ptrf.read_stations(write(text)))
+
+
+@pytest.mark.parametrize("coordinates", ["own", "both"])
+@pytest.mark.parametrize(
+    ("start", "end", "cells"),
+    [(25834, 2180, "400000,5500000"), (2180, 3035, "500000,600000"), (2180, 2177, "500000,600000")],
+)
+def test_x_and_y_read_back_in_any_target(start, end, cells, coordinates, run, tmp_path):
+    run(f"id,X,Y,H\nA,{cells},100\n", (start, end), coordinates=coordinates)
+    with quietly():
+        before, after = (
+            ptrf.read_stations(tmp_path / name, crs=crs)
+            for name, crs in (("in.csv", start), ("out.csv", None))
+        )
+    close(after.ptrf.xyz, before.ptrf.xyz, 1e-3)
+
+
+def test_every_label_is_renewed_and_blank_heights_are_filled(run, tmp_path):
+    text = "lon,lat,height,Frame,CRS\n-3.7,40.4,,ED50,EPSG:4230\n"
+    run(text, ("ED50", "ETRS89"), reading={"height": 5.0})
+    back = run((tmp_path / "out.csv").read_text(), Helmert.from_epsg(1632).inverse())
+    assert set(back.loc[0, ["Frame", "CRS", "frame"]]) == {"EPSG:4230"}
+    close(back["height"], [5], 1e-6)
+
+
+def test_geoid_heights_are_refused(run):
+    for target in ("EPSG:25830+5782", "EPSG:4258+5782"):
+        with pytest.raises(PtrfError, match="not ellipsoidal"):
+            run("lon,lat,height\n-3.7,40.4,600\n", ("ED50", target))
+    point = geopandas.GeoSeries.from_xy([10], [50], [300], crs=4937).to_frame("geometry")
+    with pytest.raises(PtrfError, match="not ellipsoidal"):
+        point.ptrf.to_crs("EPSG:25832+7837")

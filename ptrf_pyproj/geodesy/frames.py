@@ -132,6 +132,20 @@ def same_frame(first: CRS, second: CRS) -> bool:
     return lon_lat_height(first).equals(lon_lat_height(second))
 
 
+def same_ellipsoid(first: CRS, second: CRS) -> bool:
+    """Whether the ellipsoids agree, as GRS80 and that of WGS 84 do, to 0.1 mm."""
+    sizes = ("semi_major_metre", "semi_minor_metre")
+    return all(
+        abs(getattr(first.ellipsoid, s) - getattr(second.ellipsoid, s)) < 2e-4 for s in sizes
+    )
+
+
+def x_is_north(crs: CRS) -> bool:
+    """Whether a CRS calls its north-south axis X and the other Y, as surveyors' grids do."""
+    names = {axis.abbrev.upper(): axis.direction for axis in crs.axis_info[:2]}
+    return names.get("X") in ("north", "south") and names.get("Y") in ("east", "west")
+
+
 def east_first(crs: CRS) -> CRS:
     """The CRS with its east axis before its north axis, and without a registered code."""
     description = anonymous(crs.to_json_dict())

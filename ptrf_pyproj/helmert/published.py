@@ -52,7 +52,9 @@ class BetweenFrames:
     @property
     def names_target_crs(self) -> bool:
         """Whether the target says more than which frame it is."""
-        return self.target_crs.is_projected or self.target_crs.is_bound
+        return (
+            self.target_crs.is_projected or self.target_crs.is_bound or self.target_crs.is_compound
+        )
 
     @functools.cached_property
     def _change(self) -> Change:

@@ -29,8 +29,8 @@ from ptrf_pyproj.layers.timing import COORDINATE_EPOCH
 
 DATE_TIME = {b"GDAL:OGR:type": b"DateTime"}  # marks a column of text as times
 _LOSSES = {
-    "GeoJSON": "GeoJSON can't be relied on to hold the frame {}, which is then lost: "
-    "readers may take the coordinates for WGS 84.",
+    "GeoJSON": "GeoJSON can't be relied on to hold this CRS of the frame {}: "
+    "readers may take the coordinates for degrees in WGS 84.",
     "ESRI Shapefile": "A Shapefile's .prj can't hold all of the frame {}: its exact name, "
     "height axis and epoch may be lost, and so is any bound transformation.",
 }

@@ -1,6 +1,7 @@
 """Transforming one file into another."""
 
 import functools
+import re
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
@@ -12,7 +13,7 @@ from pyproj import CRS
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.display import Progress, no_progress
-from ptrf_pyproj.errors import PtrfError, require_choice, warn, warning_once
+from ptrf_pyproj.errors import PtrfError, listing, require_choice, warn, warning_once
 from ptrf_pyproj.files import PathLike, on_disk, staged_file
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.helmert.changes import SEVERAL_OPERATIONS
@@ -25,6 +26,7 @@ from ptrf_pyproj.io.layer_writer import Plan, write_batches
 from ptrf_pyproj.io.reading import file_kind, read_solution, warn_of_unused
 from ptrf_pyproj.io.tables import positions
 from ptrf_pyproj.io.tables.batches import Batch, table_batches, table_grids
+from ptrf_pyproj.io.tables.columns import is_epoch_heading, recognise
 from ptrf_pyproj.io.tables.rewriting import COORDINATES, Wishes, rewritten, stations_as_batch
 from ptrf_pyproj.io.tables.writer import write_tables, xyz_table
 from ptrf_pyproj.io.writing import TABLES, extension, warn_of_losses, write_scratch
@@ -92,6 +94,7 @@ def transform_file(
             options,
             progress,
             on_operation,
+            None if isinstance(helmert, Helmert) else _as_code(helmert[1]),
         )
         kind, streams = file_kind(path, reading.get("encoding")), set(reading) <= _OF_TABLES
         with staged_file(destination, [source, *inputs]) as scratch:
@@ -104,6 +107,11 @@ def transform_file(
             else:
                 _whole(job, scratch, kind)
     return sum(job.counts)
+
+
+def _as_code(crs: CrsLike) -> str | None:
+    found = re.fullmatch(r"(?i)(?:EPSG:)?(\d+)", str(crs))
+    return f"EPSG:{found[1]}" if found else None
 
 
 @dataclass(frozen=True)
@@ -121,6 +129,7 @@ class _Job:
     options: Mapping[str, Any]
     progress: Progress
     on_operation: Callable[[str], None] | None
+    target_code: str | None
     counts: list[int] = field(default_factory=list)
     operations: list[str] = field(default_factory=list)
 
@@ -157,8 +166,37 @@ class _Job:
         """The rows of a table."""
         columns, encoding = self.reading.get("columns", {}), self.reading.get("encoding")
         grids = table_grids(self.source, self.batch_size, columns, encoding, self.layer)
-        fallback = self.projected_source or frames.own_frame(stem_of(self.source))
-        return table_batches(grids, self.crs, fallback, self.reading.get("height"))
+        stated = self.transformation.source_crs
+        fallback = stated or frames.own_frame(stem_of(self.source))
+        for batch in table_batches(grids, self.crs, fallback, self.reading.get("height")):
+            if self.crs is None:
+                self._check_assumed_frame(batch, stated)
+            self.advise_on_target(batch.layout.own.crs)
+            yield batch
+
+    def _check_assumed_frame(self, batch: Batch, stated: CRS | None) -> None:
+        """Degrees mean nothing without their ellipsoid."""
+        first, name = batch.layout.kinds[0], self.source.name
+        labels = {"frame", "crs"} & batch.grid.roles.keys()
+        labelled = any(any(batch.grid.peek(role)) for role in labels)
+        if stated and not labelled:
+            frame = registry.frame_name(stated)
+            warn(f"{name} states no frame, and is taken to be in the source frame, {frame}.")
+        elif first.kind == "geographic" and frames.is_own(first.crs) and "crs" not in labels:
+            if stated and not frames.same_ellipsoid(first.crs, stated):
+                raise PtrfError(
+                    f"{name} is in {first.crs.name}, whose ellipsoid isn't known, and the "
+                    f"transformation starts in {registry.frame_name(stated)}. Give crs=."
+                )
+            warn(f"{name} names no known frame, so its degrees are taken on GRS80. Give crs=.")
+
+    def advise_on_target(self, crs: CRS) -> None:
+        """A code in place of the target frame looks like a wish for that very CRS."""
+        if self.target_code and self.target_crs is None and crs.is_projected:
+            warn(
+                f"{self.target_code} gives only the frame: the output keeps the input's "
+                "projection. For that CRS itself, give it as target_crs= too."
+            )
 
     def epoch_for(self, batch: Batch) -> Any:
         """The user's epoch, under the name that its column has among the points."""
@@ -175,8 +213,25 @@ class _Job:
 def _layer_to_layer(job: _Job, scratch: Path) -> None:
     warn_of_unused(job.source.name, "layer", job.reading.keys() & {"columns", "encoding"})
     info, plan, batches = copy_of(job.source, job.layer, scratch.suffix.lower(), job.batch_size)
+    _warn_of_other_velocities(job.source.name, info.schema.names)
     moved = (job.apply(_labelled(batch, job), info.count) for batch in batches)
     write_batches(_alike(moved, job), scratch, replace(plan, existing=job.destination))
+
+
+def _warn_of_other_velocities(source: str, names: list[str]) -> None:
+    roles = recognise(names, {})
+    found = [
+        c.heading
+        for role in (*table.VELOCITIES, *table.LOCAL_VELOCITIES)
+        for c in roles.get(role, [])
+    ]
+    if other := [
+        name for name in found if name.lower() not in (*table.VELOCITIES, *table.LOCAL_VELOCITIES)
+    ]:
+        warn(
+            f"{source}: the velocities {listing(other)} stay in the old frame. They would be "
+            "transformed as vx, vy, vz or ve, vn, vu, in metres a year."
+        )
 
 
 def _labelled(batch: GeoDataFrame, job: _Job) -> GeoDataFrame:
@@ -187,6 +242,7 @@ def _labelled(batch: GeoDataFrame, job: _Job) -> GeoDataFrame:
     for name in batch.columns[[dtype.name == "geometry" for dtype in batch.dtypes]] if new else ():
         if batch[name].crs == old:
             batch[name] = batch[name].set_crs(new, allow_override=True)
+    job.advise_on_target(batch.crs)
     return batch
 
 
@@ -200,12 +256,19 @@ def _alike(batches: Iterator[GeoDataFrame], job: _Job) -> Iterator[GeoDataFrame]
         yield batch.reindex(columns=names)
 
 
+def _overrides(epoch: Any) -> bool:
+    return epoch is not None and not (isinstance(epoch, str) and epoch == "epoch")
+
+
 def _table_to_layer(job: _Job, scratch: Path) -> None:
     def moved() -> Iterator[GeoDataFrame]:
         for batch in job.batches():
             crs = batch.layout.own.crs
             stations = table.in_crs(batch.points, crs) if crs.is_projected else batch.points
-            yield job.apply(stations, epoch=job.epoch_for(batch))
+            epoch, dates = job.epoch_for(batch), batch.grid.roles.get("epoch")
+            if _overrides(epoch) and dates and not is_epoch_heading(dates):
+                stations[dates.heading] = batch.grid.peek("epoch")
+            yield job.apply(stations, epoch=epoch)
 
     plan = Plan(existing=job.destination)
     write_batches(_alike(moved(), job), scratch, plan)
@@ -213,14 +276,15 @@ def _table_to_layer(job: _Job, scratch: Path) -> None:
 
 def _table_to_table(job: _Job, scratch: Path) -> None:
     wishes = job.wishes(job.target_crs)
+    if wishes.crs:
+        frames.require_ellipsoidal_heights(wishes.crs)
     frame = {} if wishes.crs is None else {"target_crs": registry.geographic(wishes.crs)}
 
     def tables() -> Iterator[pd.DataFrame]:
         for batch in job.batches():
             epoch = job.epoch_for(batch)
             moved = job.apply(batch.points, epoch=epoch, **frame)
-            relabelled = epoch is not None and not (isinstance(epoch, str) and epoch == "epoch")
-            yield rewritten(batch, moved, replace(wishes, new_epoch=relabelled))
+            yield rewritten(batch, moved, replace(wishes, new_epoch=_overrides(epoch)))
 
     write_tables(tables(), scratch)
 
@@ -232,6 +296,8 @@ def _whole(job: _Job, scratch: Path, kind: str) -> None:
     if ending in layers.LAYER_FORMATS:
         write_scratch(job.apply(solution), scratch, job.destination)
         return
+    if crs:
+        frames.require_ellipsoidal_heights(crs)
     moved = job.apply(solution, **({"target_crs": registry.geographic(crs)} if crs else {}))
     if crs is None and kind == "layer" and job.coordinates != "geocentric":
         own = job.crs or next(iter(layers.layer_info(job.source, job.layer).crss.values()))

@@ -94,7 +94,13 @@ def require_frame(crs: CRS, frame: CRS | None, role: str, opposite: CRS | None =
     if frames.is_own(crs) != frames.is_own(frame) and not reversed_roles:
         if found != wanted or not crs.is_bound:  # binding gives a datum of its own, named alike
             own = f"{found}, a frame known only by that name," if found == wanted else found
-            warn(f"{own} is taken to be the transformation's {role} frame, {wanted}.")
+            message = f"{own} is taken to be the transformation's {role} frame, {wanted}."
+            if not (crs.is_geocentric or frames.same_ellipsoid(crs, frame)):
+                message += (
+                    f" That has another ellipsoid: unless the data were read from X, Y, Z, the "
+                    f"result is far off. Give them the CRS of {wanted}."
+                )
+            warn(message)
         return
     raise PtrfError(
         f"The CRS is in {found}, but the transformation's {role} frame is {wanted}. Correct the "

@@ -7,18 +7,29 @@ import shapely
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
+from ptrf_pyproj.errors import listing, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import to_xyz
+from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.geodesy.frames import height_unit
 from ptrf_pyproj.layers.change import Moved, Points
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations import covariance, table
 
+_HORIZONTAL = table.LOCAL_VELOCITIES[:2]
+
 
 def is_stations(layer: Any) -> bool:
     """Whether a layer has velocities or sigmas that must follow its points."""
-    columns = set(getattr(layer, "columns", ()))
-    return any(columns.issuperset(names) for names in (table.VELOCITIES, table.SIGMAS))
+    has_sigmas = set(getattr(layer, "columns", ())).issuperset(table.SIGMAS)
+    return has_sigmas or any(_spelt(layer, names) for names in (table.VELOCITIES, _HORIZONTAL))
+
+
+def _spelt(layer: Any, names: list[str]) -> list[str]:
+    """These columns as the layer spells them, in any case; none unless it has them all."""
+    own = {str(name).lower(): name for name in getattr(layer, "columns", ())}
+    own |= {name: name for name in names if name in getattr(layer, "columns", ())}
+    return [own[name] for name in names] if own.keys() >= set(names) else []
 
 
 def station_points(layer: GeoDataFrame, crs: CRS, timing: Timing, height: float) -> Points:
@@ -40,9 +51,20 @@ def carry(result: GeoDataFrame, points: Points, moved: Moved) -> FloatArray:
     matrix[points.rows] = moved.matrix
     rates = np.full((len(result), 3), np.nan if moved.rates.any() else 0.0)
     rates[points.rows] = moved.rates
-    for names, added in ((table.VELOCITIES, rates), (table.POST_SEISMIC, 0)):
-        if set(names) <= set(result.columns):
+    for names, added in (
+        (_spelt(result, table.VELOCITIES), rates),
+        (_spelt(result, table.POST_SEISMIC), 0),
+    ):
+        if names and not _too_fast(result, names):
             result[names] = np.einsum("nij,nj->ni", matrix, table.numbers_of(result, names)) + added
+    local = _spelt(result, table.LOCAL_VELOCITIES) or _spelt(result, _HORIZONTAL)
+    if local and not _too_fast(result, local):
+        old, new = (np.full((len(result), len(local), 3), np.nan) for _ in range(2))
+        old[points.rows], new[points.rows] = (
+            enu_axes(p.xyz)[:, : len(local)] for p in (points, moved)
+        )
+        velocities = matrix @ old.mT @ table.numbers_of(result, local)[:, :, None]
+        result[local] = (new @ (velocities + rates[:, :, None]))[:, :, 0]
     # Below this, no sigma changes by a ten-thousandth.
     if not (abs(matrix - np.eye(3)) > 1e-4).any():
         return matrix
@@ -52,6 +74,14 @@ def carry(result: GeoDataFrame, points: Points, moved: Moved) -> FloatArray:
         variances = table.numbers_of(result, table.VELOCITY_SIGMAS) ** 2
         result[table.VELOCITY_SIGMAS] = np.sqrt(np.einsum("nij,nj->ni", matrix**2, variances))
     return matrix
+
+
+def _too_fast(layer: GeoDataFrame, names: list[str]) -> bool:
+    """Whether velocities are plainly not in metres a year, and so are best left alone."""
+    speeds = np.nan_to_num(abs(table.numbers_of(layer, names))).max(axis=1, initial=0)
+    if fast := names[0][0] in "vV" and len(speeds) > 0 and (speeds > table.FASTEST).mean() >= 0.5:
+        warn(f"{listing(names)} look like mm/yr, and stay in the old frame. Give them in m/yr.")
+    return bool(fast)
 
 
 def add_errors(result: GeoDataFrame, blocks: FloatArray) -> None:

@@ -9,7 +9,7 @@ from pyproj.crs import CoordinateOperation
 from pyproj.exceptions import ProjError
 
 from ptrf_pyproj.errors import PtrfError
-from ptrf_pyproj.geodesy import areas
+from ptrf_pyproj.geodesy import areas, frames
 from ptrf_pyproj.geodesy.areas import WORLD, Area
 from ptrf_pyproj.geodesy.conversions import join_steps, reverse_steps, split_steps, steps_to_xyz
 from ptrf_pyproj.geodesy.units import ARCSECOND
@@ -118,18 +118,12 @@ def _geocentric(definition: str, source: CRS, target: CRS) -> tuple[str, ...]:
     steps = split_steps(definition)
     changes = [step for step in steps if not _CONVERSION.search(step)]
     geocentric = any("+proj=cart" in step for step in steps) or source.is_geocentric
-    if all(_HELMERT.search(step) for step in changes) and (geocentric or _alike(source, target)):
+    if all(_HELMERT.search(step) for step in changes) and (
+        geocentric or frames.same_ellipsoid(source, target)
+    ):
         return tuple(changes)
     ends = [steps_to_xyz(crs, always_xy=False) for crs in (source, target)]
     return (*reverse_steps(ends[0]), *steps, *ends[1])
-
-
-def _alike(source: CRS, target: CRS) -> bool:
-    """Whether the ellipsoids are the same, as GRS80 and that of WGS 84 are to 0.1 mm."""
-    first, second = source.ellipsoid, target.ellipsoid
-    assert first and second
-    sizes = ("semi_major_metre", "semi_minor_metre")
-    return all(abs(getattr(first, size) - getattr(second, size)) < 2e-4 for size in sizes)
 
 
 def from_published(found: CoordinateOperation) -> tuple[Operation, CRS, CRS] | None:

@@ -23,11 +23,14 @@ from ptrf_pyproj.geodesy.linalg import components
 SIGMAS = ["sx", "sy", "sz"]
 CORRELATIONS = ["rxy", "rxz", "ryz"]
 VELOCITIES = ["vx", "vy", "vz"]
+LOCAL_VELOCITIES = ["ve", "vn", "vu"]  # in tables and layers; stations have only vx, vy, vz
 VELOCITY_SIGMAS = ["svx", "svy", "svz"]
 POST_SEISMIC = ["psd_x", "psd_y", "psd_z"]
 LABELS = ["id", "domes", "code", "name", "site", "technique"]
 SPAN = ["valid_from", "valid_to"]
 NUMBERS = ["epoch", *SIGMAS, *CORRELATIONS, *VELOCITIES, *VELOCITY_SIGMAS, *SPAN, *POST_SEISMIC]
+
+FASTEST = 1.0  # m/yr; plates move 0.25 at most
 
 DOMES = re.compile(r"(?!00000|99999)\d{5}[MS]\d{3}")
 

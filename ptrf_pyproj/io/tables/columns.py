@@ -29,7 +29,7 @@ SPEEDS = {
 }
 UNITS = LENGTHS | ANGLES | SPEEDS
 
-LOCAL_SIGMAS, LOCAL_VELOCITIES = ["se", "sn", "su"], ["ve", "vn", "vu"]
+LOCAL_SIGMAS, LOCAL_VELOCITIES = ["se", "sn", "su"], table.LOCAL_VELOCITIES
 LOCAL_VELOCITY_SIGMAS = ["sve", "svn", "svu"]
 POSITIONS = ("x", "y", "z", "lon", "lat", "easting", "northing", "height")
 # The x, y, z that are written after a table's own X and Y.
@@ -196,6 +196,11 @@ def _has_copy(headings: Sequence[str]) -> bool:
     return {"x", "y", "z"} <= set(headings) and {"x", "y"} <= others
 
 
+def is_epoch_heading(column: Column) -> bool:
+    """Whether a column says that it is the epoch, rather than some date that serves as one."""
+    return column.chosen or split_heading(column.heading)[0] not in ("date", "datetime", "year")
+
+
 def role_in(column: Column) -> str | None:
     """The role that a column's heading alone would give it."""
     return _ROLES.get(split_heading(column.heading)[0])
@@ -215,7 +220,7 @@ def resolve(found: dict[str, list[Column]], mapping: Mapping[str, str]) -> dict[
         raise PtrfError(f"there is no column {listing(absent)}.")
     roles = {}
     for role, columns in found.items():
-        if role in ("id", "frame"):  # these too are written after a table's own
+        if role in ("id", "frame", "crs"):  # these too are written after a table's own
             columns = [c for c in columns if c.heading == role] or columns
         names = [split_heading(column.heading)[0] for column in columns]
         if len(columns) > 1 and (role not in _RANKED or len(set(names)) < len(names)):

@@ -8,7 +8,7 @@ import numpy as np
 from pyproj import CRS
 
 from ptrf_pyproj import registry
-from ptrf_pyproj.errors import PtrfError, line_error, listing, prefixed, warn
+from ptrf_pyproj.errors import PtrfError, line_error, listing, prefixed, quietly, warn
 from ptrf_pyproj.geodesy import areas, frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import from_xyz, near_surface, to_xyz
@@ -86,14 +86,34 @@ def find_layout(grid: Grid, given: CRS | None, fallback: CRS) -> Layout:
     if not kinds:
         raise PtrfError(f"{grid.source} holds vectors, not positions. Use it as ties.")
     if chosen := [each for each in kinds if roles[each.roles[0]].chosen]:
-        # The x, y, z that were written beside a table's own coordinates are always checked.
-        exact = [each for each in kinds if [roles[r].heading for r in each.roles] == rows.XYZ]
-        kept = [each for each in kinds if each in chosen or (each in exact and "frame" in roles)]
-        ignored += [role for each in kinds if each not in kept for role in each.roles[:2]]
-        kinds = kept
+        others = [each for each in kinds if each not in chosen]
+        following = [each for each in others if _agrees(grid, chosen[0], each)]
+        ignored += [role for each in others if each not in following for role in each.roles[:2]]
+        kinds = [each for each in kinds if each in chosen or each in following]
     if kinds[0].kind != "geocentric":
         frames.require_ellipsoidal_heights(crs)
     return Layout(roles, tuple(kinds), tuple(ignored))
+
+
+def _agrees(grid: Grid, first: Coordinates, other: Coordinates) -> bool:
+    """Whether another kind of coordinates has the same places as that which the user chose."""
+    sample = _sample(grid)
+    try:
+        with quietly():
+            read_positions(sample, Layout(grid.roles, tuple(_geocentric_first(first, other))), 0.0)
+    except PtrfError:
+        return False
+    return True
+
+
+def _geocentric_first(*kinds: Coordinates) -> list[Coordinates]:
+    return sorted(kinds, key=lambda each: each.kind != "geocentric")
+
+
+def _sample(grid: Grid) -> Grid:
+    """The first rows, on which reading leaves no mark."""
+    cells = [column[:_SAMPLE] for column in grid.cells]
+    return replace(grid, cells=cells, lines=grid.lines[:_SAMPLE], notes=[], used=set())
 
 
 def _table_crs(grid: Grid, given: CRS | None, fallback: CRS) -> CRS:
@@ -141,8 +161,7 @@ def _with_grid_axes(grid: Grid, crs: CRS) -> dict[str, Column]:
     roles, crs = dict(grid.roles), frames.horizontal(crs)
     if not (crs.is_projected and {"x", "y"} <= set(roles)) or "easting" in roles:
         return roles
-    sample = replace(grid, cells=[cells[:_SAMPLE] for cells in grid.cells], used=set())
-    sample = replace(sample, lines=grid.lines[:_SAMPLE])
+    sample = _sample(grid)
     plane = sample.required(["x", "y"], default=crs.axis_info[0].unit_conversion_factor)
     xyz = sample.required(rows.XYZ) if "z" in roles else np.zeros((1, 3))
     geocentric = near_surface(xyz).all()
@@ -158,19 +177,21 @@ def _with_grid_axes(grid: Grid, crs: CRS) -> dict[str, Column]:
         orders = [",".join(grid.headings).replace("x,y,z", f"{o},height") for o in _ORDERS]
         maps = " or ".join(f"columns='{each}'" for each in orders)
         raise PtrfError(f"{grid.source} has no header, and may hold grid coordinates. Give {maps}.")
-    names = {axis.abbrev.upper(): axis.direction for axis in crs.axis_info[:2]}
-    surveyors = names.get("X") in ("north", "south") and names.get("Y") in ("east", "west")
+    surveyors = frames.x_is_north(crs)
     usual, other = ("y", "x") if surveyors else ("x", "y")
     east = other if fits[other] and not fits[usual] else usual
+    if is_settled := COPY[0] in roles:  # by the geocentric copy
+        grid_places = from_geocentric(sample.required(COPY), crs)[:, 0]
+        east = "xy"[int(abs(plane - grid_places[:, None]).sum(axis=0).argmin())]
     north = "x" if east == "y" else "y"
     reading = (
         f"{roles[east].heading} is taken as the east-west and {roles[north].heading} as the "
         f"north-south coordinate of {crs.name}"
     )
-    if geocentric:
+    if geocentric and not is_settled:
         advice = "For geocentric X, Y, Z, give the frame alone as crs=."
         warn(f"{grid.source}: {reading}, though they could be geocentric. {advice}", grid.notes)
-    elif east != usual or (surveyors and fits[other]):
+    elif not is_settled and (east != usual or (surveyors and fits[other])):
         warn(f"{grid.source}: {reading}. If that is wrong, map them with columns=.", grid.notes)
     else:
         grid.notes.append(f"{reading}.")
@@ -261,7 +282,12 @@ def table_heights(grid: Grid, default: float | None, crs: CRS) -> FloatArray:
             f"to be in metres. For feet, head it '{column.heading} [ftUS]' or [ft].",
             grid.notes,
         )
-    return grid.required([role], default=frames.height_unit(crs))[:, 0]
+    if default is not None:
+        return np.nan_to_num(grid.numbers(role, default=frames.height_unit(crs)), nan=default)
+    heights = grid.numbers(role, default=frames.height_unit(crs))
+    cause = f"the value of {column.heading} is missing. Add it, or give height=."
+    rows.require_lines(np.isfinite(heights), grid.source, grid.lines, cause)
+    return heights
 
 
 def _is_above_sea(column: Column) -> bool:
@@ -285,7 +311,8 @@ def _require_agreement(grid: Grid, first: Coordinates, other: Coordinates, xyz: 
         names = [
             listing(grid.roles[role].heading for role in each.roles) for each in (first, other)
         ]
-        mapping = ", ".join(f"'{role}': '{grid.roles[role].heading}'" for role in other.roles[:1])
+        chosen = first if other.roles == COPY else other
+        mapping = ", ".join(f"'{role}': '{grid.roles[role].heading}'" for role in chosen.roles)
         raise line_error(
             grid.source,
             grid.lines[wrong.argmax()],

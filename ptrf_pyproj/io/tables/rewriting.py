@@ -60,13 +60,15 @@ def rewritten(batch: Batch, moved: GeoDataFrame, wishes: Wishes) -> pd.DataFrame
     labels = {"frame": frame, "crs": _axes_label(shown, frame)}
     for role, label in labels.items():
         if role in grid.roles and (role == "frame" or grid.roles[role].position in grid.used):
-            cells[grid.roles[role].position] = grid.roles[role].heading, label or frame
+            twins = [i for i, h in enumerate(grid.headings) if h.lower() == role]
+            for place in {grid.roles[role].position, *twins}:
+                cells[place] = grid.headings[place], label or frame
     taken = {heading for heading, _ in cells.values()}
     following: dict[str, Any] = {"id": table.ids_of(moved)}
     if wishes.coordinates != "own" and not taken & set(XYZ):
         following |= dict(zip(XYZ, xyz.round(8).T, strict=True))
     following["frame"] = frame
-    if labels["crs"] and "crs" not in grid.roles:
+    if labels["crs"] and ("crs" not in grid.roles or grid.roles["crs"].position not in grid.used):
         following["crs"] = labels["crs"]
     ordered = [cells[place] for place in sorted(cells)]
     ordered += [(name, values) for name, values in following.items() if name not in taken]
@@ -104,7 +106,9 @@ def _write_positions(
 
 def _write_kind(cells: Cells, grid: Grid, old: Coordinates, crs: CRS, xyz: FloatArray) -> None:
     kind, places = positions.kind_of(crs), [grid.roles[role] for role in old.roles]
-    if kind != old.kind:
+    # X and Y would be read the other way round where the two CRSs name their axes differently.
+    lettered = kind == "projected" and columns.role_in(places[0]) in ("x", "y")
+    if kind != old.kind or (lettered and frames.x_is_north(crs) != frames.x_is_north(old.crs)):
         places = _renamed(cells, grid, old, kind)
     if len(places) == 3 and not places[2].unit and frames.leaves_height_unit_open(crs):
         warn(f"{crs.name} states no unit for heights: {places[2].heading} is written in metres.")
@@ -160,7 +164,13 @@ def _write_station_values(
                 if role not in grid.roles:
                     cells[max(cells) + 1] = role, _rounded(column, 1e-10)
     if wishes.new_epoch and "epoch" in grid.roles:
-        cells[grid.roles["epoch"].position] = grid.roles["epoch"].heading, moved["epoch"].to_numpy()
+        own = grid.roles["epoch"]
+        place, heading = (
+            (own.position, own.heading)
+            if columns.is_epoch_heading(own)
+            else (max(cells) + 1, "epoch")
+        )
+        cells[place] = heading, moved["epoch"].to_numpy()
 
 
 def _station_values(stations: GeoDataFrame, xyz: FloatArray) -> dict[tuple[str, ...], FloatArray]:

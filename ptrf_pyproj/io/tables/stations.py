@@ -18,7 +18,6 @@ from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.covariance import block_correlations, block_sigmas, correlation_blocks
 
 _ONE_PLACE = 2.0  # m
-_FASTEST = 1.0  # m/yr; plates move 0.25 at most
 
 
 def grid_stations(grid: Grid, crs: CRS | None, stem: str, height: float | None) -> GeoDataFrame:
@@ -128,9 +127,9 @@ def _add_velocities(known: pd.DataFrame, grid: Grid, axes: FloatArray) -> None:
     units = columns.SPEEDS | columns.LENGTHS
     velocities = np.column_stack([grid.numbers(name, units) for name in names])
     speeds = np.nan_to_num(abs(velocities)).max(axis=1)
-    if not grid.roles[names[0]].unit and (speeds > _FASTEST).mean() >= 0.5:
+    if not grid.roles[names[0]].unit and (speeds > table.FASTEST).mean() >= 0.5:
         cause = "velocities above 1 m/yr look like mm/yr. State the unit, as in 'vx [mm/yr]'."
-        rows.require_lines(speeds <= _FASTEST, grid.source, grid.lines, cause)
+        rows.require_lines(speeds <= table.FASTEST, grid.source, grid.lines, cause)
     known[table.VELOCITIES] = np.einsum("nij,ni->nj", axes, velocities) if local else velocities
     if grid.has(table.VELOCITY_SIGMAS):
         known[table.VELOCITY_SIGMAS] = grid.sigmas(table.VELOCITY_SIGMAS, units)
