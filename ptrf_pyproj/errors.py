@@ -53,6 +53,15 @@ def warning_once() -> Iterator[None]:
         _said.reset(token)
 
 
+@contextmanager
+def within_memory(what: object) -> Iterator[None]:
+    """Turn a lack of memory inside the block into an error that names what was too large."""
+    try:
+        yield
+    except MemoryError as error:
+        raise PtrfError(f"{what} is too large for this machine's memory.") from error
+
+
 def line_error(source: str, line: int, cause: str) -> PtrfError:
     """An error that names the file, the line and the cause."""
     return PtrfError(f"{source}, line {line}: {cause}")

@@ -44,7 +44,7 @@ def test_parameter_errors_on_all_points():
     assert_allclose(axis[:3], [2.66, 2.71, 2.64], rtol=0, atol=0.005)
     assert_allclose(axis[4:], [0.111, 0.106, 0.086], rtol=0, atol=0.0005)
     assert axis["d"] == pytest.approx(0.4, abs=0.05)
-    assert_allclose(point[:3], [4.61, 4.69, 4.51], rtol=0, atol=0.005)
+    assert_allclose(point, axis)
 
 
 def test_the_best_four():

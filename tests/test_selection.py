@@ -147,15 +147,8 @@ def test_size_by_tolerance_or_target(method, random):
         select_stations(stations, len(selection.stations) - 1, method="elimination").sigmas
         > 1.3 * whole
     ).any()
-    assert (
-        1.3
-        < (
-            select_stations(stations, target_error=1.5, method=method).sigmas
-            / plain.SURFACE_TO_IERS
-        ).max()
-        * 1000
-        <= 1.5
-    )
+    sigmas = select_stations(stations, target_error=0.8, method=method).sigmas
+    assert 0.65 < (sigmas / plain.SURFACE_TO_IERS).max() * 1000 <= 0.8
 
 
 def test_a_regional_network_aims_at_its_area(random):
@@ -191,7 +184,7 @@ def test_fourteen_parameters_and_axis_weights(random):
 
 def test_a_full_covariance_is_said_to_be_unused(random):
     with pytest.warns(PtrfWarning, match="independent"):
-        select_stations(ptrf.Solution(network(8, random), plain.covariance(24, random)), 4)
+        select_stations(ptrf.Solution(network(8, random), plain.covariance(24, random, 0.01)), 4)
 
 
 def test_scoring_and_proposed_sites():

@@ -127,15 +127,14 @@ def _run(solver: Any, given: dict[str, Any], **options: Any) -> None:
         {"reference": given["reference"]} if given["reference"] and "reference" not in paths else {}
     )
     each = reading.by_input(paths | apart, apart)
+    solver_options = _for_the_solver(each, given["velocities"], reading)
     reference = (
         read(apart["reference"], each.pop("reference"), _only("reference"))
         if apart
         else given["reference"]
     )
     datum = _datum(given, reference)
-    options |= {name: given[name] for name in _PASSED_ON} | _for_the_solver(
-        each, given["velocities"]
-    )
+    options |= {name: given[name] for name in _PASSED_ON} | solver_options
     with console.progress_bar() as progress:
         solutions: dict[str, Any] = {}
         for name, path in paths.items():
@@ -156,12 +155,18 @@ def _only(name: str) -> dict[str, str]:
     return {option: f"--{option} {name}={option.upper()}" for option in ("crs", "layer")}
 
 
-def _for_the_solver(each: dict[str, Any], velocities: bool) -> dict[str, Any]:
+def _for_the_solver(each: dict[str, Any], velocities: bool, reading: Reading) -> dict[str, Any]:
     """Take out of each solution's reading options those that the solver applies itself."""
     models = {name: options.pop("psd") for name, options in each.items() if "psd" in options}
+    for_all = [text for text in reading.values["psd"] or () if o.is_file(text)]
+    models = dict.fromkeys(["reference"], for_all[-1]) | models if for_all else models
     taken: dict[str, Any] = {"psd": models} if models else {}
     if velocities:
-        lists = {options.pop("discontinuities", None) for options in each.values()}
+        lists = {
+            options.pop("discontinuities", None)
+            for name, options in each.items()
+            if name != "reference"
+        }
         if len(lists) > 1:
             raise PtrfError(
                 "With --velocities, one list of --discontinuities serves all solutions."

@@ -1,48 +1,62 @@
 """`combine`: from named solutions to one frame."""
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
-import numpy as np
 from pyproj import CRS
 
-from ptrf_pyproj.combination import tables
-from ptrf_pyproj.combination.adjustment import Network, adjust
-from ptrf_pyproj.combination.connectivity import require_connected
-from ptrf_pyproj.combination.datum import (
-    FixedDatum,
-    Resolved,
-    as_datums,
-    build_constraints,
-    datum_frame,
-    resolve,
-)
-from ptrf_pyproj.combination.groups import build_groups, tightened
-from ptrf_pyproj.combination.inputs import TIES, Inputs, prepare
-from ptrf_pyproj.combination.result import Combination, State
-from ptrf_pyproj.combination.unknowns import EQUAL_VELOCITIES, Motion, arrange
+from ptrf_pyproj import registry
+from ptrf_pyproj.combination import reference
+from ptrf_pyproj.combination.datum import Datum, DatumLike, FixedDatum, as_datums
+from ptrf_pyproj.combination.inputs import REFERENCE, TIES, Inputs, Member, Timeline, prepare
+from ptrf_pyproj.combination.reference import Reference
+from ptrf_pyproj.combination.result import Combination
+from ptrf_pyproj.combination.rounds import Settings
+from ptrf_pyproj.combination.solving import solve_frame
+from ptrf_pyproj.combination.state import Setup
+from ptrf_pyproj.combination.ties import with_ties
+from ptrf_pyproj.combination.unknowns import EQUAL_VELOCITIES, Motion
 from ptrf_pyproj.display import Progress, no_progress
-from ptrf_pyproj.errors import PtrfError, require_choice, require_positive, warn
-from ptrf_pyproj.geodesy.dates import as_epoch
-from ptrf_pyproj.geodesy.design import centring
-from ptrf_pyproj.io.reading import StationsLike, as_solution, read_discontinuities, read_ties
+from ptrf_pyproj.errors import (
+    PtrfError,
+    listing,
+    require_choice,
+    require_positive,
+    warn,
+    within_memory,
+)
+from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
+from ptrf_pyproj.io.reading import (
+    DiscontinuitiesLike,
+    PsdLike,
+    StationsLike,
+    TiesLike,
+    as_solution,
+    read_discontinuities,
+    read_psd,
+    read_ties,
+)
+from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import common_epoch
+from ptrf_pyproj.stations.postseismic import PostSeismic
+from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.ties import Ties
 
 
 def combine(
     solutions: Mapping[str, StationsLike],
     *,
-    datum: Any,
-    ties: Any = None,
-    epoch: Any = None,
+    datum: DatumLike,
+    ties: TiesLike | None = None,
+    epoch: EpochLike | None = None,
     velocities: bool = False,
     reject: float | None = None,
     variance_factors: bool = False,
     unconstrain: bool = False,
-    discontinuities: Any = None,
+    discontinuities: DiscontinuitiesLike | None = None,
     equal_velocities: str = "segments",
-    psd: Any = None,
+    psd: PsdLike | Mapping[str, PsdLike] | None = None,
     allow_epoch_mismatch: bool = False,
     name: str | None = None,
     progress: Progress = no_progress,
@@ -62,7 +76,7 @@ def combine(
         Estimate velocities too. Each solution then stays at its own epoch, and has 14
         parameters if it has velocities.
     reject
-        Leave out stations and ties whose normalized residual exceeds this.
+        Leave out stations, ties and datum stations whose normalized residual exceeds this.
     variance_factors
         Estimate a factor for each solution's covariance.
     unconstrain
@@ -71,7 +85,7 @@ def combine(
         With `velocities`: where positions or velocities jump; and whether one velocity serves
         the "segments" of a point, a whole "site", or "none" but one segment.
     psd
-        Post-seismic models, for all solutions or by name.
+        Post-seismic models, for all solutions and the reference, or by name ("reference" for that).
     name
         Of the combined frame. By default it is the frame of the datum, where that has one.
     progress
@@ -93,22 +107,30 @@ def combine(
         loaded[label] = as_solution(stations, unconstrain)
     fixed = [loaded[each.name] for each in datums if isinstance(each, FixedDatum)]
     epoch = common_epoch([*fixed, *loaded.values()]) if epoch is None else as_epoch(epoch)
-    surveys = Ties() if ties is None else read_ties(ties)
-    inputs = prepare(loaded, surveys, epoch, velocities, psd, allow_epoch_mismatch)
+    timeline = Timeline(epoch, velocities, _models(psd, loaded), allow_epoch_mismatch)
+    inputs = prepare(loaded, timeline)
+    inputs = with_ties(inputs, Ties() if ties is None else read_ties(ties), loaded, timeline)
     breaks = None if discontinuities is None else read_discontinuities(discontinuities)
-    motion = Motion(breaks, equal_velocities) if velocities else None
-    notes: list[str] = []
-    resolved = [resolve(each, inputs, velocities, allow_epoch_mismatch, notes) for each in datums]
+    notes = list(inputs.notes)
+    resolved = [_resolved(each, inputs, timeline, notes) for each in datums]
     if variance_factors and len(loaded) < 3:
         warn(
             "Two solutions see only the sum of their variances: the factors aren't separable.",
             notes,
         )
-    frame = datum_frame(resolved, inputs, name)
-    return solve_frame(inputs, resolved, motion, frame, reject, variance_factors, progress, notes)
+    if psd is not None and not velocities:
+        _warn_if_nothing_moves(inputs, resolved, notes)
+    motion = Motion(breaks, equal_velocities) if velocities else None
+    setup = Setup(replace(inputs, notes=tuple(notes)), resolved, motion)
+    with within_memory("The combination"):
+        return solve_frame(
+            setup, _frame(resolved, inputs, name), Settings(reject, variance_factors, progress)
+        )
 
 
-def _check_options(solutions: Any, velocities: bool, discontinuities: Any, equal: str) -> None:
+def _check_options(
+    solutions: Mapping[str, object], velocities: bool, discontinuities: object, equal: str
+) -> None:
     named = isinstance(solutions, Mapping) and all(isinstance(name, str) for name in solutions)
     if not named or not solutions:
         raise PtrfError("solutions must map names to stations, as in {'a': first, 'b': second}.")
@@ -119,37 +141,55 @@ def _check_options(solutions: Any, velocities: bool, discontinuities: Any, equal
         raise PtrfError("discontinuities= and equal_velocities= need velocities=True.")
 
 
-def solve_frame(
-    inputs: Inputs,
-    datums: list[Resolved],
-    motion: Motion | None,
-    frame: CRS,
-    reject: float | None = None,
-    variance_factors: bool = False,
-    progress: Progress = no_progress,
-    notes: list[str] | None = None,
-) -> Combination:
-    """The combination of prepared inputs."""
-    inputs, unknowns = arrange(inputs, motion)
-    notes = [*inputs.notes, *(notes or [])]
-    groups, centre = build_groups(inputs, unknowns), centring(unknowns.anchors)
-    constraints = build_constraints(datums, inputs, unknowns, centre)
-    require_connected(groups, unknowns, constraints, centre)
-    anchors = np.zeros((unknowns.count, 3))
-    anchors[: len(unknowns.anchors)] = unknowns.anchors
-    groups = [tightened(group, centre) for group in groups]
-    network = Network(groups, constraints, centre, anchors, inputs.weighted)
-    solved, left_at = adjust(network, reject, variance_factors, progress, notes)
-    solved.test.warn_if_gross(notes)
+def _models(
+    psd: PsdLike | Mapping[str, PsdLike] | None, solutions: Mapping[str, Solution]
+) -> dict[str, PostSeismic]:
+    if psd is None:
+        return {}
+    if not isinstance(psd, Mapping):
+        models = read_psd(psd)
+        used = any(models.covers(each.stations) for each in solutions.values())
+        return dict.fromkeys([*solutions, REFERENCE], replace(models, expected=not used))
+    if unknown := set(psd) - {*solutions, REFERENCE}:
+        raise PtrfError(f"psd=: unknown solution {listing(sorted(unknown))}.")
+    read = {each: read_psd(each) for each in set(psd.values())}
+    return {name: read[each] for name, each in psd.items()}
 
-    stations = tables.station_table(inputs, unknowns, solved, frame)
-    statistics = tables.statistics_table(network, solved)
-    return Combination(
-        stations,
-        tables.transformations(inputs, network, solved, statistics, frame),
-        *tables.residual_tables(inputs, unknowns, solved, left_at, stations),
-        statistics,
-        solved.test,
-        tuple(notes),
-        State(inputs, datums, motion, unknowns, solved),
-    )
+
+def _resolved(
+    datum: Datum, inputs: Inputs, timeline: Timeline, notes: list[str]
+) -> FixedDatum | Reference:
+    if not isinstance(datum, FixedDatum):
+        return reference.resolve(datum, inputs, timeline, notes)
+    member = next(member for member in inputs.members if member.name == datum.name)
+    if timeline.stack and not member.has_velocities:
+        raise PtrfError(
+            f"{datum.name} has no velocities, so fixing it leaves the datum's rates undefined. "
+            "Fix a solution that has them, or use minimum constraints."
+        )
+    return datum
+
+
+def _warn_if_nothing_moves(
+    inputs: Inputs, datums: Sequence[FixedDatum | Reference], notes: list[str]
+) -> None:
+    sets: list[Member | Reference] = [
+        *inputs.members,
+        *(each for each in datums if isinstance(each, Reference)),
+    ]
+    if not (len(inputs.ties.values) or any(table.has_velocities(each.stations) for each in sets)):
+        warn("No station has a velocity, so the post-seismic models move nothing.", notes)
+
+
+def _frame(datums: Sequence[FixedDatum | Reference], inputs: Inputs, name: str | None) -> CRS:
+    """The frame that the datum realizes, if it is one that has a CRS already; else a new one."""
+    first = datums[0]
+    if isinstance(first, Reference):
+        like = known = first.stations.crs
+    else:
+        like = next(member.stations.crs for member in inputs.members if member.name == first.name)
+        moved = first.helmert is not None and any(first.helmert.model.values)
+        known = first.helmert.source_crs if first.helmert and moved else like
+    if name is None and known is not None and len(datums) == 1 and not frames.is_unnamed(known):
+        return registry.geographic(known)
+    return frames.own_frame(name or "Combined frame", like)

@@ -1,16 +1,18 @@
 """Whether the common points and ties determine every solution's parameters."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import lapack
 
-from ptrf_pyproj.combination.datum import Constraints
-from ptrf_pyproj.combination.groups import Group, clusters, record_clusters, skeleton
-from ptrf_pyproj.combination.normals import reduce_normals
-from ptrf_pyproj.combination.unknowns import Unknowns
+from ptrf_pyproj.combination.constraints import Constraints
+from ptrf_pyproj.combination.groups import Group, clusters, record_segments
+from ptrf_pyproj.combination.normals import Normals, Reduced, build_normals
 from ptrf_pyproj.errors import PtrfError, listing
-from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy import linalg
+from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
 
 _DEFECT = 1e-11  # of the strongest direction
 
@@ -24,47 +26,64 @@ class NotConnected(PtrfError):
 
 
 def require_connected(
-    groups: list[Group], unknowns: Unknowns, constraints: Constraints, centre: FloatArray
+    groups: Sequence[Group], anchors: FloatArray, constraints: Constraints, centre: FloatArray
 ) -> None:
     """Look for a rank defect in the geometry alone, where no weight can hide or fake one."""
-    _require_three_links(groups)
-    bare = skeleton(groups, unknowns)
+    labels, solutions = clusters(groups), [group for group in groups if group.width]
+    names = np.array([name for group in solutions for name in group.names], dtype=object)
+    _require_three_links(solutions, labels, names)
+    # Each cluster is shrunk to one place, so that only real geometry counts.
+    places = anchors[np.unique(labels[: len(anchors)], return_index=True)[1]]
+    bare = [replace(g, anchors=places[labels[record_segments([g])]]) for g in groups]
     weights = [sparse.eye_array(group.observed.size, format="csr") for group in bare]
-    reduced = reduce_normals(bare, weights, centre)
-    scale = 1 / np.sqrt(np.maximum(reduced.scales, 1))
-    rows = reduced.datum_rows(constraints) * scale
-    rows /= np.linalg.norm(rows, axis=1, keepdims=True)
-    strengths, directions = np.linalg.eigh(reduced.normal * np.outer(scale, scale) + rows.T @ rows)
-    loose = (directions[:, strengths < _DEFECT * strengths[-1]] ** 2).sum(axis=1)
-    names = [
-        g.name
-        for g, columns in zip(groups, reduced.columns, strict=True)
-        if loose[columns].sum() > 1e-6
-    ]
-    if names:
+    normals = build_normals(bare, weights, centre)
+    loose = _collinear(normals) if normals.keeps_stations else np.zeros(1)
+    loose = loose if loose.any() else _looseness(normals, constraints)
+    owners = np.repeat(np.arange(len(names)), [g.width for g in solutions for _ in g.names])
+    if len(undetermined := names[np.bincount(owners, loose) > 1e-6 * loose.sum()]):
         raise NotConnected(
-            f"The parameters of {listing(names, 30)} are undetermined: the common points and ties "
-            "that connect them to the datum are fewer than three, or collinear.",
-            names,
+            f"The parameters of {listing(undetermined, 30)} are undetermined: the common points "
+            "and ties that connect them to the datum are fewer than three, or collinear.",
+            list(undetermined),
         )
 
 
-def _require_three_links(groups: list[Group]) -> None:
-    labels = clusters(groups)
-    seen = {g.name: np.unique(record_clusters(g, labels)) for g in groups if g.parameters}
-    observers = np.bincount(np.concatenate(list(seen.values())), minlength=labels.max() + 1)
-    links = {name: int((observers[own] > 1).sum()) for name, own in seen.items()}
-    weak = [name for name, count in links.items() if count < 3]
-    if len(seen) == 1 or not weak:
+def _collinear(normals: Normals) -> FloatArray:
+    """Which parameters their solution's own points don't determine."""
+    strengths = np.linalg.eigvalsh(linalg.diagonal_blocks(normals.parameters, 7))
+    return (strengths[:, 0] < _DEFECT * strengths[:, -1]).repeat(7).astype(float)
+
+
+def _looseness(normals: Normals, constraints: Constraints) -> FloatArray:
+    """Each parameter's share in the directions that neither the data nor the datum hold."""
+    reduced = Reduced.of(normals, constraints)
+    count, balance = len(reduced.scales), reduced.balance()
+    bordered = reduced.bordered * np.outer(balance, balance)
+    held = bordered[:count, :count] + bordered[count:, :count].T @ bordered[count:, :count]
+    factor, failed = lapack.dpotrf(held, lower=True)
+    if not failed and lapack.dpocon(factor, abs(held).sum(axis=0).max(), "L")[0] > 100 * _DEFECT:
+        return np.zeros(normals.coupling.shape[1])
+    strengths, directions = np.linalg.eigh(held)
+    free = directions[:, strengths < _DEFECT * strengths[-1]] * balance[:count, None]
+    parameters = reduced.gain[:, :count] @ free if reduced.keeps_stations else free
+    return (parameters**2).sum(axis=1) * normals.parameters.diagonal()
+
+
+def _require_three_links(groups: Sequence[Group], labels: IntArray, names: np.ndarray) -> None:
+    members = np.concatenate([group.members for group in groups])
+    pairs = np.unique(members * len(labels) + labels[record_segments(groups)])
+    member, cluster = np.divmod(pairs, len(labels))
+    links = np.bincount(member, np.bincount(cluster)[cluster] > 1, len(names)).astype(int)
+    if len(names) == 1 or not (weak := links < 3).any():
         return
     details = [
-        f"{name} has {links[name]} common points with the others"
-        if links[name]
+        f"{name} has {count} common points with the others"
+        if count
         else f"no common point or tie connects {name} to the others"
-        for name in weak
+        for name, count in zip(names[weak][:30], links[weak], strict=False)
     ]
     raise NotConnected(
         f"Each solution needs at least three common points, but {'; '.join(details)}. "
         "Check the ids, or add ties.",
-        weak,
+        list(names[weak]),
     )

@@ -1,85 +1,103 @@
-"""The solutions and ties of a combination, checked and keyed by point."""
+"""The solutions of a combination, checked and keyed by point."""
 
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
-from scipy import sparse
 
 from ptrf_pyproj.errors import PtrfError, listing, prefixed, warn
-from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, IntArray
 from ptrf_pyproj.geodesy.dates import julian_years
-from ptrf_pyproj.geodesy.design import enu_axes
-from ptrf_pyproj.io.reading import read_psd
-from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations import motion, segments, table
+from ptrf_pyproj.stations.covariance import velocity_sigmas
 from ptrf_pyproj.stations.epochs import settle, typical_epoch
-from ptrf_pyproj.stations.matching import FAR_APART, locate, match
+from ptrf_pyproj.stations.matching import FAR_APART, match
 from ptrf_pyproj.stations.postseismic import PostSeismic
 from ptrf_pyproj.stations.solution import Solution
-from ptrf_pyproj.stations.ties import Ties
+from ptrf_pyproj.stations.ties import TieVectors
 
-TIES = "ties"
+TIES, REFERENCE = "ties", "reference"
+# A first guess of a velocity's sigma, per year, against a position's. The data then correct it.
+_FIRST_RATE = 0.1
+
+
+@dataclass(frozen=True)
+class Timeline:
+    """The result's `epoch`, and how solutions come to it. In a `stack` they keep their own."""
+
+    epoch: float | None
+    stack: bool
+    models: Mapping[str, PostSeismic]
+    allow_mismatch: bool = False
 
 
 @dataclass(frozen=True)
 class Member:
-    """One solution: `values` (n, 3 or 6) for the points `keys`, `elapsed` years from the epoch."""
+    """One solution: linear `values` (n, 3 or 6) of the points `keys`, `elapsed` after the epoch.
+
+    `dates` says when each row holds. `assumed` says that the sigmas of the velocities were made
+    up here, and `factor` multiplies the covariance.
+    """
 
     name: str
-    stations: GeoDataFrame
+    solution: Solution
     keys: np.ndarray
     values: FloatArray
-    covariance: linalg.Matrix
     elapsed: FloatArray
+    dates: FloatArray
     epoch: float | None
+    assumed: bool = False
+    factor: float = 1.0
+
+    @property
+    def stations(self) -> GeoDataFrame:
+        return self.solution.stations
 
     @property
     def has_velocities(self) -> bool:
         return self.values.shape[1] == 6
 
+    @property
+    def parameters(self) -> int:
+        return 14 if self.has_velocities else 7
+
     def take(self, rows: IntArray) -> "Member":
-        covariance = linalg.submatrix(self.covariance, linalg.expand(rows, self.values.shape[1]))
-        parts = (self.stations.iloc[rows], self.keys[rows], self.values[rows], covariance)
-        return Member(self.name, *parts, self.elapsed[rows], self.epoch)
-
-
-@dataclass(frozen=True)
-class TieVectors:
-    """Vectors (n, 3) between the points `ends` (n, 2), at their own `epochs`."""
-
-    ends: np.ndarray
-    values: FloatArray
-    covariance: linalg.Matrix
-    epochs: FloatArray
-
-    def take(self, rows: IntArray) -> "TieVectors":
-        covariance = linalg.submatrix(self.covariance, linalg.expand(rows))
-        return TieVectors(self.ends[rows], self.values[rows], covariance, self.epochs[rows])
+        arrays = {
+            name: getattr(self, name)[rows] for name in ("keys", "values", "elapsed", "dates")
+        }
+        return replace(self, solution=self.solution.take(rows), **arrays)
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """Everything that is observed. `left_out` has the rows that can't be used, with a reason."""
+    """Everything that is observed. `left_out` has the rows that can't be used, with a reason.
+
+    `variance` is that of a typical coordinate, or None if no solution has sigmas. With
+    `borrowed`, assumed velocity sigmas are those of other solutions, and may only grow.
+    """
 
     members: tuple[Member, ...]
-    ties: TieVectors
     epoch: float | None
-    weighted: bool
-    left_out: tuple[GeoDataFrame, ...]
-    notes: tuple[str, ...]
+    variance: float | None
+    borrowed: bool = False
+    ties: TieVectors = field(default_factory=TieVectors.none)
+    left_out: tuple[GeoDataFrame, ...] = ()
+    notes: tuple[str, ...] = ()
 
-    def masked(self, masks: list[BoolArray]) -> "Inputs":
+    @property
+    def weighted(self) -> bool:
+        return self.variance is not None
+
+    def masked(self, masks: Sequence[BoolArray]) -> "Inputs":
         """Only these rows of each member and, if there is one more mask, of the ties."""
         rows = [np.flatnonzero(mask) for mask in masks]
         members = tuple(member.take(r) for member, r in zip(self.members, rows, strict=False))
         ties = self.ties.take(rows[-1]) if len(rows) > len(members) else self.ties
         return replace(self, members=members, ties=ties)
 
-    def only(self, keys: Any) -> "Inputs":
+    def only(self, keys: np.ndarray) -> "Inputs":
         """Only these points, and the ties among them."""
         tied = pd.Index(self.ties.ends.ravel()).isin(keys).reshape(-1, 2).all(axis=1)
         return self.masked([*(pd.Index(member.keys).isin(keys) for member in self.members), tied])
@@ -91,165 +109,120 @@ def left_out(name: str, stations: GeoDataFrame, reason: str) -> GeoDataFrame:
     return GeoDataFrame(columns, geometry=stations.geometry.array)
 
 
-def prepare(
-    solutions: Mapping[str, Solution],
-    ties: Ties,
-    epoch: float | None,
-    velocities: bool,
-    psd: Any,
-    allow_mismatch: bool,
-) -> Inputs:
+def prepare(solutions: Mapping[str, Solution], timeline: Timeline) -> Inputs:
     """Bring the solutions to the epoch (or keep their own, in a stack), and match their points."""
-    models = _models_by_name(psd, list(solutions))
-    if not velocities:
-        solutions = {
-            name: settle(solution, epoch, name, models[name], allow_mismatch)
-            for name, solution in solutions.items()
-        }
-    notes = [f"{name}: {note}" for name, s in solutions.items() for note in s.notes]
-    members = [_member(name, s, epoch, velocities, models[name]) for name, s in solutions.items()]
+    members = [_member(name, solution, timeline) for name, solution in solutions.items()]
+    notes = [f"{member.name}: {note}" for member in members for note in member.solution.notes]
     found = match({m.name: m.stations for m in members}, [m.values[:, :3] for m in members])
-    notes += [*found.notes, *(f"{TIES}: {note}" for note in ties.notes)]
+    notes += found.notes
     omitted = tuple(
         left_out(member.name, member.stations.iloc[rows], FAR_APART)
         for member, rows in zip(members, found.far_apart, strict=True)
         if len(rows)
     )
-    members, variance = _with_weights(members, notes)
+    members, variance = _with_position_sigmas(members, notes)
+    members, borrowed = _with_velocity_sigmas(members, variance)
     members = [
         replace(member.take(rows), keys=keys)
         for member, rows, keys in zip(members, found.rows, found.keys, strict=True)
     ]
-    vectors = _tie_vectors(ties, members, epoch, variance, notes)
-    if velocities and (shared := next(filter(None, models.values()), None)):
-        vectors = _without_post_seismic(vectors, members, shared)
-    return Inputs(tuple(members), vectors, epoch, variance is not None, omitted, tuple(notes))
+    return Inputs(
+        tuple(members), timeline.epoch, variance, borrowed, left_out=omitted, notes=tuple(notes)
+    )
 
 
-def _models_by_name(psd: Any, names: list[str]) -> dict[str, PostSeismic | None]:
-    if not isinstance(psd, Mapping):
-        return dict.fromkeys(names, None if psd is None else read_psd(psd))
-    if unknown := set(psd) - set(names):
-        raise PtrfError(f"psd=: unknown solution {listing(sorted(unknown))}.")
-    return {name: read_psd(psd[name]) if name in psd else None for name in names}
-
-
-def _member(
-    name: str, solution: Solution, epoch: float | None, stack: bool, psd: PostSeismic | None
-) -> Member:
-    stations = solution.stations
+def _member(name: str, solution: Solution, timeline: Timeline) -> Member:
+    epoch, psd = timeline.epoch, timeline.models.get(name)
+    if not len(solution.stations):
+        raise PtrfError(f"{name}: it has no stations.")
+    if not timeline.stack:
+        solution = settle(solution, epoch, name, psd, timeline.allow_mismatch)
     with prefixed(name):
-        if not len(stations):
-            raise PtrfError("it has no stations.")
-        width = 6 if stack and table.has_velocities(stations) else 3
-        values, covariance = solution.values(width), solution.errors(width)
-        if covariance is not None:
-            positive = (covariance.diagonal() > 0).reshape(-1, width).all(axis=1)
-            table.require_rows(
-                positive, stations, "a sigma is zero, which would be infinite weight"
-            )
-        elapsed = np.zeros(len(stations))
-        if stack:
-            elapsed = _elapsed(solution, epoch)
-            values[:, :3] -= _post_seismic(stations, values[:, :3], width, psd)
-    own_epoch = typical_epoch(stations) if stack and width == 3 else epoch
-    return Member(name, stations, table.ids_of(stations), values, covariance, elapsed, own_epoch)
+        width = 6 if timeline.stack and table.has_velocities(solution.stations) else 3
+        solution = _unsplit(solution) if width == 6 else solution
+        stations, values = solution.stations, solution.values(width)
+        for names in (table.SIGMAS, table.VELOCITY_SIGMAS)[: width // 3]:
+            if (sigmas := table.sigmas_of(stations, names)) is not None:
+                cause = "a sigma is zero, which would be infinite weight"
+                table.require_rows((sigmas > 0).all(axis=1), stations, cause)
+        ids, none = table.ids_of(stations), np.zeros(len(stations))
+        if not timeline.stack:
+            return Member(name, solution, ids, values, none, none + (epoch or 0), epoch)
+        elapsed = _elapsed(solution, epoch or 0.0, width)
+        values[:, :3] -= motion.included(stations, values[:, :3], psd)
+    own_epoch = typical_epoch(stations) if width == 3 else epoch
+    return Member(name, solution, ids, values, elapsed, segments.data_dates(stations), own_epoch)
 
 
-def _elapsed(solution: Solution, epoch: float | None) -> FloatArray:
-    epochs = table.epochs_of(solution.stations)
-    table.require_rows(np.isfinite(epochs), solution.stations, "velocities=True needs its epoch")
-    segments = pd.DataFrame({"id": table.ids_of(solution.stations), "epoch": epochs})
-    segments = segments.assign(**{n: table.epochs_of(solution.stations, n) for n in table.SPAN})
-    table.require_rows(~segments.duplicated().to_numpy(), solution.stations, "duplicate rows")
-    if solution.format == "SINEX":  # its epochs are dates, and its year has 365.25 days
+def _unsplit(solution: Solution) -> Solution:
+    rows, ends = segments.without_splits(solution.stations, solution.values(3))
+    if len(rows) == len(solution.stations):
+        return solution
+    whole = solution.take(rows)
+    return replace(whole, stations=whole.stations.assign(valid_to=ends))
+
+
+def _elapsed(solution: Solution, epoch: float, width: int) -> FloatArray:
+    stations = solution.stations
+    epochs, ids = table.epochs_of(stations), table.ids_of(stations)
+    table.require_rows(np.isfinite(epochs), stations, "velocities=True needs its epoch")
+    if len(set(ids)) < len(ids):
+        rows = pd.DataFrame([ids, epochs, *segments.spans_of(stations)]).T
+        table.require_rows(~rows.duplicated().to_numpy(), stations, "duplicate rows")
+    if solution.julian_years and width == 3:
         return julian_years(epochs) - julian_years(np.array([epoch]))
-    return epochs - (epoch or 0.0)
+    return epochs - epoch
 
 
-def _post_seismic(
-    stations: GeoDataFrame, xyz: FloatArray, width: int, psd: PostSeismic | None
-) -> FloatArray:
-    """What to take from positions to leave their linear part."""
-    if width == 6:  # linear already, unless a model was applied on reading
-        return np.nan_to_num(table.numbers_of(stations, table.POST_SEISMIC))
-    return psd.displacements(stations, xyz, table.epochs_of(stations)) if psd else np.zeros(3)
+def _with_sigma(member: Member, names: list[str], sigma: float) -> Member:
+    stations = member.stations.assign(**dict.fromkeys(names, sigma))
+    return replace(member, solution=replace(member.solution, stations=stations))
 
 
-def _with_weights(members: list[Member], notes: list[str]) -> tuple[list[Member], float | None]:
+def _with_position_sigmas(
+    members: list[Member], notes: list[str]
+) -> tuple[list[Member], float | None]:
     """Give solutions without sigmas the typical variance of the others, if there are others."""
-    known = [
-        m.covariance.diagonal().reshape(m.values.shape) for m in members if m.covariance is not None
-    ]
-    variance = float(np.median(np.concatenate([v[:, :3] for v in known]))) if known else None
-    bare = [member.name for member in members if member.covariance is None]
+    sigmas = [table.sigmas_of(member.stations) for member in members]
+    known = [each for each in sigmas if each is not None]
+    variance = float(np.median(np.concatenate(known) ** 2)) if known else None
+    bare = [member.name for member, each in zip(members, sigmas, strict=True) if each is None]
     if variance is None:
         notes.append("No solution has sigmas: weights are equal, and σ₀ is in metres.")
     elif bare:
         typical = f"{np.sqrt(variance) * 1000:.3g} mm"
         warn(f"{listing(bare)} has no sigmas, and gets the others' median, {typical}.", notes)
-    return [
-        replace(m, covariance=sparse.eye_array(m.values.size, format="csr") * (variance or 1.0))
-        if m.covariance is None
-        else m
+    filled = [
+        _with_sigma(member, table.SIGMAS, np.sqrt(variance or 1.0)) if each is None else member
+        for member, each in zip(members, sigmas, strict=True)
+    ]
+    return filled, variance
+
+
+def _with_velocity_sigmas(
+    members: list[Member], variance: float | None
+) -> tuple[list[Member], bool]:
+    """A first sigma for velocities that have none, and whether it is that of other solutions."""
+    sigmas = {m.name: velocity_sigmas(m.stations) for m in members if m.has_velocities}
+    known = [each for each in sigmas.values() if each is not None]
+    first = np.median(np.concatenate(known)) if known else _FIRST_RATE * np.sqrt(variance or 1.0)
+    bare = {name for name, each in sigmas.items() if each is None}
+    filled = [
+        replace(_with_sigma(m, table.VELOCITY_SIGMAS, first), assumed=True) if m.name in bare else m
         for m in members
-    ], variance
+    ]
+    return filled, bool(known)
 
 
-def directory(members: list[Member] | tuple[Member, ...]) -> pd.DataFrame:
+def directory(members: Sequence[Member]) -> pd.DataFrame:
     """Each point once, under its key, with its DOMES number, code and rough position."""
     keys = np.concatenate([member.keys for member in members])
     first = ~pd.Index(keys).duplicated()
+    fresh = np.split(first, np.cumsum([len(member.keys) for member in members])[:-1])
+    adding = [(member, rows) for member, rows in zip(members, fresh, strict=True) if rows.any()]
     columns = {
-        name: np.concatenate([table.texts_of(member.stations, name) for member in members])[first]
+        name: np.concatenate([table.texts_of(m.stations, name)[rows] for m, rows in adding])
         for name in ("domes", "code")
     }
-    xyz = np.concatenate([member.values[:, :3] for member in members])[first]
+    xyz = np.concatenate([member.values[rows, :3] for member, rows in adding])
     return pd.DataFrame({"id": keys[first], **columns, **dict(zip("xyz", xyz.T, strict=True))})
-
-
-def _tie_vectors(
-    ties: Ties, members: list[Member], epoch: float | None, variance: float | None, notes: list[str]
-) -> TieVectors:
-    ends, values, blocks, epochs, skipped = [], [np.empty((0, 3))], [], [], 0
-    points = directory(members) if ties.surveys else pd.DataFrame(columns=["id", *"xyz"])
-    found = locate(points, {name for survey in ties.surveys for name in survey.ids})
-    keys, axes = points["id"].to_numpy(object), enu_axes(points[list("xyz")].to_numpy(float))
-    for survey in ties.surveys:
-        known = {
-            found[n][0]: i for i, n in reversed(list(enumerate(survey.ids))) if len(found[n]) == 1
-        }
-        rows = sorted(known, key=known.__getitem__)
-        skipped += len(survey.ids) - max(len(rows), 1)
-        if len(rows) > 1:
-            vectors, covariance = survey.vectors(
-                [known[r] for r in rows], axes[rows[0]], variance or 1.0
-            )
-            ends += [(keys[rows[0]], keys[row]) for row in rows[1:]]
-            epochs += [survey.epoch if np.isfinite(survey.epoch) else epoch] * len(vectors)
-            values.append(vectors)
-            blocks.append(covariance if variance else np.eye(vectors.size))
-    if skipped:
-        unknown = listing(sorted(name for name, rows in found.items() if len(rows) != 1))
-        warn(f"Skipped {skipped} ties to points that are in no solution: {unknown}.", notes)
-    if variance and any(survey.covariance is None for survey in ties.surveys):
-        warn(
-            f"Ties without sigmas get the solutions' median, {variance**0.5 * 1000:.3g} mm.", notes
-        )
-    if ends and not variance:
-        notes.append("The ties get the same weight as the stations.")
-    covariance = sparse.csr_array(
-        sparse.block_diag(list(map(sparse.coo_array, blocks))) if blocks else (0, 0)
-    )
-    pairs = np.array(ends, dtype=object).reshape(-1, 2)
-    return TieVectors(pairs, np.vstack(values), covariance, np.array(epochs, dtype=float))
-
-
-def _without_post_seismic(ties: TieVectors, members: list[Member], psd: PostSeismic) -> TieVectors:
-    if not len(ties.values):
-        return ties
-    ends = directory(members).set_index("id", drop=False).loc[ties.ends.ravel()]
-    shifts = psd.displacements(
-        ends, ends[list("xyz")].to_numpy(), ties.epochs.repeat(2), quiet=True
-    )
-    return replace(ties, values=ties.values - (shifts[1::2] - shifts[::2]))

@@ -1,99 +1,119 @@
 """Which stations and ties to reject after one solve."""
 
-from typing import NamedTuple
-
 import numpy as np
+import pandas as pd
 
-from ptrf_pyproj.combination.groups import Group, clusters, record_clusters
+from ptrf_pyproj.combination.adjustment import Adjustment, Network
+from ptrf_pyproj.combination.groups import clusters, record_segments
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
-from ptrf_pyproj.stations.residuals import GlobalTest, LocalResiduals
+from ptrf_pyproj.stations.residuals import ROUNDING, robust_scatter
 
-_MEDIAN_OF_NORMAL = 0.6745  # of |x|
-
-
-class Outlier(NamedTuple):
-    group: int
-    row: int
-    normalized: float
+_MANY = 20  # records of a site; with so many, one error hardly moves the others
 
 
 def find_outliers(
-    groups: list[Group],
-    residuals: list[LocalResiduals],
-    active: list[BoolArray],
-    test: GlobalTest,
-    threshold: float,
-    own_scales: bool,
-) -> list[Outlier]:
-    """The records to reject in this round. None means that all are within the threshold.
+    network: Network, solved: Adjustment, threshold: float, own_scales: bool
+) -> FloatArray:
+    """For every record, its normalized residual if it is to go in this round, and otherwise NaN.
 
     With `own_scales` a solution is judged by its own scatter, since its variance factor may not
     have caught up with that yet.
     """
-    testable = [mask & local.removable for mask, local in zip(active, residuals, strict=True)]
-    ratios = [
-        abs(local.ratios[mask]).ravel() for local, mask in zip(residuals, testable, strict=True)
-    ]
+    testable = solved.active & np.concatenate([local.removable for local in solved.residuals])
+    normalized = _normalized(network, solved, testable, own_scales) * testable
+    found = np.full(len(normalized), np.nan)
+    if (worst := normalized.max()) > threshold:
+        records = _records(network, solved, normalized)[testable]
+        suspects = records[records["normalized"] >= _floors(records, threshold)]
+        # With few stations an error spreads over all of them, so they go one at a time.
+        chosen = _independent(_by_blame(suspects, network), records)[
+            : max(1, solved.test.dof // 60)
+        ]
+        found[chosen] = normalized[chosen]
+    elif worst > 0 and not own_scales:
+        records = _records(network, solved, normalized)[normalized >= worst * 0.999]
+        suspect = int(_by_blame(records, network).index[0])
+        found[suspect] = _unmasked(network, solved, suspect, threshold)
+    return found
+
+
+def _normalized(
+    network: Network, solved: Adjustment, testable: BoolArray, own_scales: bool
+) -> FloatArray:
+    pairs = list(zip(network.groups, solved.residuals, network.by_group(testable), strict=True))
+    ratios = [abs(local.ratios[mask]).reshape(-1, 3) for _, local, mask in pairs]
     # The usual yardstick, unless outliers have inflated it beyond what the median suggests.
-    yardstick = min(test.yardstick, max(1.5 * _scatter(np.concatenate(ratios)), 1.0))
-    normalized = [
-        local.normalized(max(yardstick, _scatter(own) * (own_scales and group.parameters > 0)))
-        * mask
-        for group, local, own, mask in zip(groups, residuals, ratios, testable, strict=True)
-    ]
-    worst = max(values.max() for values in normalized)
-    suspects = [
-        Outlier(k, row, float(f"{values[row]:.4g}"))
-        for k, values in enumerate(normalized)
-        for row in np.flatnonzero((values > 0) & (values >= _floor(worst, threshold))).tolist()
-    ]
-
-    def blame(suspect: Outlier) -> tuple[float, ...]:
-        """Two records that contradict only each other look alike: a tie, the vaguer, the later."""
-        sigma = float(f"{np.linalg.norm(residuals[suspect.group].sigmas[suspect.row]):.4g}")
-        return suspect.normalized, not groups[suspect.group].parameters, sigma, suspect.group
-
-    suspects.sort(key=blame, reverse=True)
-    if worst <= threshold and own_scales:
-        return []
-    if worst <= threshold:
-        return [found for s in suspects[:1] if (found := _unmasked(s, residuals, test, threshold))]
-    # With few stations an error spreads over all of them, so they go one at a time.
-    return _independent(suspects, groups, testable)[: max(1, test.dof // 60)]
+    least = 1.0 if network.weighted else ROUNDING / 100
+    yardstick = min(solved.test.yardstick, max(1.5 * robust_scatter(np.concatenate(ratios)), least))
+    scales = np.full(len(solved.factors), yardstick)
+    if own_scales:
+        owners = [
+            network.components(g).reshape(len(mask), -1)[mask].ravel() for g, _, mask in pairs
+        ]
+        sizes = pd.Series(np.concatenate(ratios).ravel()).groupby(np.concatenate(owners).repeat(3))
+        own = sizes.apply(robust_scatter).drop(network.solutions, errors="ignore")  # not the ties
+        scales[own.index] = np.maximum(own, yardstick)
+    return np.concatenate(
+        [
+            local.normalized(scales[network.components(g)].repeat(3).reshape(g.observed.shape))
+            for g, local, _ in pairs
+        ]
+    )
 
 
-def _floor(worst: float, threshold: float) -> float:
-    """A gross error disturbs everything, so a round takes only those at least half as bad."""
-    return max(worst / 2, threshold) if worst > threshold else worst * 0.999
+def _records(network: Network, solved: Adjustment, normalized: FloatArray) -> pd.DataFrame:
+    segments = record_segments(network.groups)
+    sigmas = np.concatenate([np.linalg.norm(local.sigmas, axis=1) for local in solved.residuals])
+    columns = {
+        "member": network.members,
+        "segment": segments,
+        "site": clusters(network.groups)[segments],
+    }
+    return pd.DataFrame({**columns, "normalized": normalized, "sigma": sigmas})
 
 
-def _scatter(ratios: FloatArray) -> float:
-    """The standard deviation that the median of some absolute values suggests."""
-    return float(np.median(ratios)) / _MEDIAN_OF_NORMAL if len(ratios) else 0.0
+def _floors(records: pd.DataFrame, threshold: float) -> FloatArray:
+    """What a residual must reach to be an error of its own, rather than the echo of a worse one.
+
+    A gross error disturbs everything, so a round takes only those at least half as bad. Where a
+    site has many records, it disturbs its site and its solution by little, and others by less.
+    """
+    worst = records["normalized"].max()
+    site, member = (records.groupby(name)["normalized"] for name in ("site", "member"))
+    by_site, by_member = 4 / site.transform("size"), 8 / member.transform("size")
+    echo = by_site * site.transform("max") + by_member * (member.transform("max") + by_site * worst)
+    strict = max(worst / 2, threshold)
+    return np.where(by_site <= 4 / _MANY, np.minimum(threshold + echo, strict), strict)
 
 
-def _unmasked(
-    suspect: Outlier, residuals: list[LocalResiduals], test: GlobalTest, threshold: float
-) -> Outlier | None:
+def _by_blame(suspects: pd.DataFrame, network: Network) -> pd.DataFrame:
+    """Two records that contradict only each other look alike: a tie, the vaguer, the later."""
+    rounded = {n: [float(f"{v:.4g}") for v in suspects[n]] for n in ("normalized", "sigma")}
+    keys = suspects.assign(**rounded, tie=suspects["member"] == network.solutions)
+    return keys.sort_values(
+        ["normalized", "tie", "sigma", "member"], ascending=False, kind="stable"
+    )
+
+
+def _independent(suspects: pd.DataFrame, records: pd.DataFrame) -> np.ndarray:
+    """The worst of each site, or of many records the worst fifth; at most a tenth of a solution."""
+    for name in ("site", "segment"):
+        sizes = suspects[name].map(records[name].value_counts())
+        suspects = suspects[
+            suspects.groupby(name).cumcount() < np.where(sizes < _MANY, 1, sizes // 5)
+        ]
+    room = suspects["member"].map(records["member"].value_counts()) // 10 + 1
+    return suspects.index[suspects.groupby("member").cumcount() < room].to_numpy()
+
+
+def _unmasked(network: Network, solved: Adjustment, record: int, threshold: float) -> float:
     """In a small network one error can be most of σ₀: test the worst against σ₀ without it."""
-    local = residuals[suspect.group]
-    others = test.without(local.share_of_chi2(suspect.row), local.values.shape[1])
-    normalized = float(local.normalized(others.yardstick)[suspect.row])
-    beyond = others.dof > 0 and normalized > others.limit_for_others(threshold)
-    return suspect._replace(normalized=normalized) if beyond else None
-
-
-def _independent(
-    suspects: list[Outlier], groups: list[Group], testable: list[BoolArray]
-) -> list[Outlier]:
-    """Each site's worst, and at most a tenth of a solution: the others may only be disturbed."""
-    labels = clusters(groups)
-    sites = [record_clusters(group, labels) for group in groups]
-    room = [int(mask.sum()) // 10 + 1 for mask in testable]
-    chosen: dict[int, Outlier] = {}
-    for suspect in suspects:
-        site = int(sites[suspect.group][suspect.row])
-        if site not in chosen and room[suspect.group]:
-            chosen[site] = suspect
-            room[suspect.group] -= 1
-    return list(chosen.values())
+    ends = np.cumsum([len(group.members) for group in network.groups])
+    group = int(np.searchsorted(ends, record, "right"))
+    local = solved.residuals[group]
+    row = record - ends[group] + len(local.values)
+    others = solved.test.without(local.share_of_chi2(row), local.values.shape[1])
+    normalized = float(local.normalized(others.yardstick)[row])
+    return (
+        normalized if others.dof > 0 and normalized > others.limit_for_others(threshold) else np.nan
+    )

@@ -9,32 +9,19 @@ import pandas as pd
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
-from ptrf_pyproj.combination.adjustment import Adjustment
-from ptrf_pyproj.combination.datum import Resolved
-from ptrf_pyproj.combination.inputs import Inputs
-from ptrf_pyproj.combination.unknowns import Motion, Unknowns
+from ptrf_pyproj.combination.state import State
 from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError, require_choice
 from ptrf_pyproj.figures import charts, maps
+from ptrf_pyproj.geodesy.dates import EpochLike
 from ptrf_pyproj.geodesy.linalg import expand
 from ptrf_pyproj.helmert.family import Transformations
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.registry import CrsLike, frame_name
-from ptrf_pyproj.stations.residuals import GlobalTest, in_millimetres
+from ptrf_pyproj.stations.residuals import ENU, GlobalTest, in_millimetres
 from ptrf_pyproj.stations.solution import Solution
 
 _LARGEST_COVARIANCE = 30_000  # rows: 7 GB
-
-
-@dataclass(frozen=True)
-class State:
-    """What an adjustment was made from, for the full covariance and for a second adjustment."""
-
-    inputs: Inputs
-    datums: list[Resolved]
-    motion: Motion | None
-    unknowns: Unknowns
-    solved: Adjustment
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,6 +33,8 @@ class Combination(Displayed):
     `residuals` has observed minus adjusted (m) for each `solution` and `id`; for a tie, the
     solution is "ties" and `to` is its other end. `rejected` has the rest, with a `reason`.
     `statistics` has the counts, the WRMS and the variance factor of each solution.
+    `datum_residuals` has reference minus frame (m) for the stations of minimum constraints, with
+    whether each is `used`, and if not the `reason`.
     """
 
     stations: GeoDataFrame
@@ -56,6 +45,7 @@ class Combination(Displayed):
     test: GlobalTest
     notes: tuple[str, ...]
     state: State = field(repr=False)
+    datum_residuals: GeoDataFrame = field(default_factory=GeoDataFrame)
 
     @property
     def sigma0(self) -> float:
@@ -64,34 +54,38 @@ class Combination(Displayed):
 
     @property
     def epoch(self) -> float | None:
-        return self.state.inputs.epoch
+        return self.state.setup.inputs.epoch
 
     @property
     def variance_factors(self) -> pd.Series:
         """What each solution's covariance was multiplied by; 1 unless they were estimated."""
         return self.statistics["variance_factor"].loc[list(self.transformations)]
 
+    @property
+    def variance_factor_errors(self) -> pd.Series:
+        """The standard errors of `variance_factors`; NaN unless they were estimated."""
+        return self.statistics["variance_factor_error"].loc[list(self.transformations)]
+
     def between(self, a: str, b: str) -> Helmert:
         """Solution `a` → solution `b`, with errors that respect the correlation of the two."""
         return self.transformations.between(a, b)
 
-    def crs(self, name: str, like: CrsLike | None = None, *, epoch: Any = None) -> CRS:
+    def crs(self, name: str, like: CrsLike | None = None, *, epoch: EpochLike | None = None) -> CRS:
         """A CRS for a solution's data, with which plain `to_crs` leads to this frame."""
         return self.transformations.crs(name, like, epoch=epoch)
 
     @functools.cached_property
     def solution(self) -> Solution:
         """The stations with their full covariance, which is computed on first use."""
-        vectors, velocities = np.arange(len(self.stations)), self.state.unknowns.velocities
-        rows = expand(
-            vectors if velocities is None else np.column_stack([vectors, velocities]).ravel()
-        )
+        count = len(self.stations)
+        rows = expand(self.state.unknowns.position(np.arange(count), np.zeros(count))[0].ravel())
         if len(rows) > _LARGEST_COVARIANCE:
             raise PtrfError(
                 f"A covariance of order {len(rows)} is past the limit, {_LARGEST_COVARIANCE}."
             )
-        cofactor = self.state.solved.factored.station_cofactor(rows)
-        return Solution(self.stations, cofactor * self.test.variance_factor)
+        cofactor = self.state.cofactors[0].submatrix(rows)
+        solution = Solution(self.stations)
+        return solution.with_covariance(self.stations, cofactor * self.test.variance_factor)
 
     def plot(self, ax: Any = None, *, solution: str | None = None) -> Any:
         """A map of the horizontal residuals, of all solutions or of one."""
@@ -110,6 +104,24 @@ class Combination(Displayed):
     def _name(self) -> str:
         return frame_name(self.stations.crs)
 
+    def _datum_verdict(self) -> tuple[str, ...]:
+        if not len(self.datum_residuals):
+            return ()
+        used = self.datum_residuals[self.datum_residuals["used"]]
+        east, north, up = np.sqrt((used[ENU].to_numpy(float) ** 2).mean(axis=0)) * 1000
+        return (
+            f"The datum rests on {used['id'].nunique()} of {self.datum_residuals['id'].nunique()} "
+            f"reference stations, at an RMS of {east:.2f} mm east, {north:.2f} north and "
+            f"{up:.2f} up.",
+        )
+
+    def worst_of_datum(self, count: int = 10) -> pd.DataFrame:
+        """The largest of `datum_residuals`, in millimetres."""
+        if not len(self.datum_residuals):
+            return pd.DataFrame()
+        sizes = np.linalg.norm(self.datum_residuals[ENU].to_numpy(float), axis=1)
+        return in_millimetres(self.datum_residuals.iloc[np.argsort(-sizes, kind="stable")[:count]])
+
     def summary(self) -> Summary:
         ties = int(self.statistics["used"].iloc[len(self.transformations) :].sum())
         when = f" at epoch {self.epoch:.3f}" if self.epoch else ""
@@ -117,13 +129,15 @@ class Combination(Displayed):
             f"{self.stations['id'].nunique()} points from {len(self.transformations)} solutions "
             f"and {ties} ties{when}; {len(self.rejected)} observations rejected.",
             self.test.verdict,
+            *self._datum_verdict(),
         )
-        scatter = self.statistics.reset_index()
+        scatter = self.statistics.reset_index().dropna(axis=1, how="all")
         for name in scatter.filter(like="wrms"):
             scatter[f"WRMS {name[5:]} [mm]"] = scatter.pop(name) * 1000
         tables = {
             **self.transformations.summary().tables,
             "Fit of each solution": scatter,
+            "Largest residuals against the reference": self.worst_of_datum(),
             "Rejected": in_millimetres(self.rejected),
         }
         figures = {

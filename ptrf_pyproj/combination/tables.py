@@ -1,115 +1,173 @@
 """From a solved adjustment to the tables and transformations that users see."""
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 from pyproj import CRS
+from scipy import sparse
 
-from ptrf_pyproj.combination.adjustment import Adjustment, Network
-from ptrf_pyproj.combination.inputs import TIES, Inputs
-from ptrf_pyproj.combination.unknowns import Unknowns
+from ptrf_pyproj.combination.inputs import REFERENCE, TIES
+from ptrf_pyproj.combination.reference import Pairs
+from ptrf_pyproj.combination.result import Combination
+from ptrf_pyproj.combination.screening import Comparison, station_cofactors
+from ptrf_pyproj.combination.state import State
 from ptrf_pyproj.geodesy import linalg
-from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.helmert.family import Transformations
+from ptrf_pyproj.helmert.joint import JointCovariance
 from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.helmert.transformation import Helmert
-from ptrf_pyproj.stations import table
-from ptrf_pyproj.stations.residuals import OUTLIER, wrms
+from ptrf_pyproj.stations import covariance, table
+from ptrf_pyproj.stations.residuals import ENU, OUTLIER, SIGMA_ENU
 
 # What describes one solution's estimate, and so doesn't carry over to the combined one.
-_OWN = [*table.NUMBERS, "soln", "point", "flag"]
+_OWN = {"id", *table.NUMBERS, "soln", "point", "flag"}
 
 
-def station_table(
-    inputs: Inputs, unknowns: Unknowns, solved: Adjustment, frame: CRS
-) -> GeoDataFrame:
+def combination(state: State, frame: CRS, notes: list[str]) -> Combination:
+    """The result, in this frame."""
+    stations, solved = _station_table(state, frame), state.outcome.solved
+    every, datum = _residual_table(state, stations), _datum_table(state, stations)
+    statistics = _statistics_table(state, every)
+    rejected = [
+        every[~solved.active].assign(
+            normalized=state.outcome.left_at[~solved.active], reason=OUTLIER
+        ),
+        *(
+            table.build_stations(table.attributes(part), table.xyz_of(part), stations.crs)
+            for part in state.setup.inputs.left_out
+        ),
+        datum[datum["reason"] == OUTLIER].drop(columns="used").assign(solution=REFERENCE),
+    ]
+    return Combination(
+        stations,
+        _transformations(state, statistics, frame),
+        every[solved.active].reset_index(drop=True),
+        pd.concat([rejected[0], *(part for part in rejected[1:] if len(part))], ignore_index=True),
+        statistics,
+        solved.test,
+        tuple(notes),
+        state,
+        datum,
+    )
+
+
+def _station_table(state: State, frame: CRS) -> GeoDataFrame:
     """A row for each point (or segment), with the first value that any solution gives a column."""
-    count, velocities = len(unknowns.segments), unknowns.velocities
-    parts, names = [], np.full(count, "", dtype=object)
-    for member, seen, active in zip(inputs.members, unknowns.seen, solved.active, strict=False):
-        own = table.attributes(member.stations).drop(columns=["id", *_OWN], errors="ignore")
-        parts.append(own.set_axis(seen).dropna(axis=1, how="all"))
-        names[np.unique(seen[active])] += f";{member.name}"
-    columns = pd.concat(parts).groupby(level=0).first().reindex(range(count))
-    columns["id"] = unknowns.segments["id"]
-    columns["epoch"] = inputs.epoch
-    variances = solved.factored.station_variances().reshape(-1, 3) * solved.test.variance_factor
-    sigmas = np.sqrt(variances.clip(0))
-    columns[table.SIGMAS] = sigmas[:count]
-    if velocities is not None:
-        columns[table.VELOCITIES] = solved.vectors[velocities]
-        columns[table.VELOCITY_SIGMAS] = sigmas[velocities]
+    unknowns, solved = state.unknowns, state.outcome.solved
+    count, columns = len(unknowns.segments), _own_columns(state)
+    columns["id"], columns["epoch"] = unknowns.segments["id"], state.setup.inputs.epoch
+    vectors = unknowns.position(np.arange(count), np.zeros(count))[0]
+    if unknowns.velocities is not None:
+        columns[table.VELOCITIES] = solved.vectors[unknowns.velocities]
         columns[table.SPAN] = unknowns.segments[table.SPAN]
-    columns["solutions"] = [text[1:] for text in names]
+    blocks = station_cofactors(state.cofactors[0], vectors) * solved.test.variance_factor
+    covariance.store_blocks(columns, blocks, across_axes=False)
+    columns["solutions"] = _observers(state)
     return table.build_stations(columns, solved.vectors[:count], frame)
 
 
-def residual_tables(
-    inputs: Inputs,
-    unknowns: Unknowns,
-    solved: Adjustment,
-    left_at: list[FloatArray],
-    stations: GeoDataFrame,
-) -> tuple[GeoDataFrame, GeoDataFrame]:
-    """The records that were used, and those rejected or left out, at their combined places."""
-    names = [*(member.name for member in inputs.members), TIES]
-    rows = [*unknowns.seen, unknowns.tied[:, 0]][: len(solved.residuals)]
-    yardstick = solved.test.yardstick
-    every = pd.concat([local.to_table(yardstick) for local in solved.residuals], ignore_index=True)
+def _own_columns(state: State) -> pd.DataFrame:
+    count, parts = len(state.unknowns.segments), []
+    known: dict[str, np.ndarray] = {}
+    for member, seen in zip(state.setup.inputs.members, state.unknowns.seen, strict=True):
+        stations = member.stations
+        names = [
+            n for n in stations.columns if n not in _OWN and n != stations.active_geometry_name
+        ]
+        if all(name in known and known[name][seen].all() for name in names):
+            continue  # as most solutions of a long series have nothing to add
+        parts.append(pd.DataFrame(stations[names]).set_axis(seen).dropna(axis=1, how="all"))
+        for name in names:
+            known.setdefault(name, np.zeros(count, dtype=bool))[seen[stations[name].notna()]] = True
+    if not parts:
+        return pd.DataFrame(index=range(count))
+    columns = pd.concat(parts).groupby(level=0).first().reindex(range(count))
+    columns.attrs = {}
+    return columns
+
+
+def _observers(state: State) -> list[str]:
+    """For each segment, the solutions that observe it, with semicolons."""
+    names = np.array([member.name for member in state.setup.inputs.members], dtype=object)
+    seen = np.concatenate(state.unknowns.seen)
+    active = state.outcome.solved.active[: len(seen)]
+    pairs = np.unique((seen * len(names) + state.network.members[: len(seen)])[active])
+    segments, members = np.divmod(pairs, len(names))
+    cuts = np.searchsorted(segments, np.arange(1, len(state.unknowns.segments)))
+    return [";".join(each) for each in np.split(names[members], cuts)]
+
+
+def _located(columns: pd.DataFrame, stations: GeoDataFrame, rows: np.ndarray) -> GeoDataFrame:
+    """Columns after the labels of these stations, at their combined places."""
     labels = stations[[name for name in ("id", "name", "site") if name in stations]]
-    places, used = np.concatenate(rows), np.concatenate(solved.active)
-    every = pd.concat([labels.iloc[places].reset_index(drop=True), every], axis=1)
-    every.insert(0, "solution", np.repeat(names[: len(rows)], [len(r) for r in rows]))
-    if ends := list(inputs.ties.ends[:, 1]):
+    joined = pd.concat([labels.iloc[rows].reset_index(drop=True), columns], axis=1)
+    return GeoDataFrame(joined, geometry=stations.geometry.array[rows])
+
+
+def _names(state: State) -> list[str]:
+    return [*(member.name for member in state.setup.inputs.members), TIES]
+
+
+def _residual_table(state: State, stations: GeoDataFrame) -> GeoDataFrame:
+    """Every record."""
+    unknowns, solved = state.unknowns, state.outcome.solved
+    parts = [local.to_table(solved.test.yardstick) for local in solved.residuals]
+    rows = np.concatenate([*unknowns.seen, unknowns.tied[:, 0]])
+    every = _located(pd.concat(parts, ignore_index=True), stations, rows)
+    every.insert(0, "solution", pd.Series(_names(state)).iloc[state.network.members].array)
+    if ends := list(state.setup.inputs.ties.ends[:, 1]):
         every.insert(2, "to", [None] * (len(every) - len(ends)) + ends)
-    every = GeoDataFrame(every, geometry=stations.geometry.array[places])
-    rejected = every[~used].assign(normalized=np.concatenate(left_at)[~used], reason=OUTLIER)
-    omitted = [
-        table.build_stations(table.attributes(part), table.xyz_of(part), stations.crs)
-        for part in inputs.left_out
+    return every
+
+
+def _datum_table(state: State, stations: GeoDataFrame) -> GeoDataFrame:
+    parts = [
+        Comparison(
+            each, state.unknowns, state.network, state.outcome.solved, state.setup.inputs.epoch
+        ).to_table()
+        for each in state.datums
+        if isinstance(each, Pairs)
     ]
-    rejected = pd.concat([rejected, *omitted], ignore_index=True) if omitted else rejected
-    return every[used].reset_index(drop=True), rejected.reset_index(drop=True)
+    none = pd.DataFrame(columns=[*ENU, "normalized", "segment", "used", "reason"])
+    columns = pd.concat(parts, ignore_index=True) if parts else none.astype({"used": bool})
+    return _located(columns, stations, columns.pop("segment").to_numpy(np.intp))
 
 
-def statistics_table(network: Network, solved: Adjustment) -> pd.DataFrame:
-    """For each solution and for the ties: counts, WRMS (m) and the variance factor."""
-    rows = {}
-    for k, group in enumerate(network.groups):
-        used = solved.active[k]
-        counts = {"used": int(used.sum()), "rejected": int((~used).sum())}
-        scatter = wrms(solved.residuals[k].to_table(1.0)[used]).add_prefix("wrms_")
-        rows[group.name] = {**counts, **scatter, "variance_factor": solved.factors[k]}
-    return pd.DataFrame.from_dict(rows, orient="index").rename_axis("solution")
+def _statistics_table(state: State, every: GeoDataFrame) -> pd.DataFrame:
+    """For each solution and the ties: counts, WRMS (m), and the variance factor with its error."""
+    members, solved = state.network.members, state.outcome.solved
+    count = members.max() + 1
+    used = np.bincount(members, solved.active).astype(int)
+    columns = {"used": used, "rejected": np.bincount(members) - used}
+    for axis, sigma in zip(ENU, SIGMA_ENU, strict=True):
+        weights = solved.active / every[sigma].to_numpy() ** 2
+        total = np.bincount(members, weights)
+        squares = np.bincount(members, weights * every[axis].to_numpy() ** 2)
+        columns[f"wrms_{axis}"] = np.sqrt(squares / np.where(total > 0, total, np.nan))
+    columns["variance_factor"] = solved.factors[:count]
+    columns["variance_factor_error"] = state.outcome.factor_errors[:count]
+    return pd.DataFrame(columns, pd.Index(_names(state)[:count], name="solution"))
 
 
-def transformations(
-    inputs: Inputs, network: Network, solved: Adjustment, statistics: pd.DataFrame, frame: CRS
-) -> Transformations:
-    cofactor = linalg.sandwich(np.linalg.inv(network.centred), solved.factored.parameter_cofactor())
-    covariance = linalg.as_covariance(cofactor) * solved.test.variance_factor
-    held = np.isfinite(network.constraints.held)
-    covariance[held] = covariance[:, held] = 0
-    helmerts = {}
-    for member, columns in zip(inputs.members, solved.factored.reduced.columns, strict=False):
-        model = Model(tuple(solved.parameters[columns]), member.epoch)
-        helmerts[member.name] = Helmert(
-            model,
-            covariance[columns, columns],
+def _transformations(state: State, statistics: pd.DataFrame, frame: CRS) -> Transformations:
+    members, network, solved = state.setup.inputs.members, state.network, state.outcome.solved
+    free = np.isnan(network.constraints.held) * np.sqrt(solved.test.variance_factor)
+    to_si = linalg.block_diagonal(np.tile(np.linalg.inv(network.centre), (len(free) // 7, 1, 1)))
+    joint = JointCovariance(state.cofactors[1], (sparse.diags_array(free) @ to_si).tocsr())
+    sizes = [member.parameters for member in members]
+    values = np.split(solved.parameters, np.cumsum(sizes)[:-1])
+    accuracies = np.linalg.norm(statistics.filter(like="wrms"), axis=1).tolist()
+    helmerts = {
+        member.name: Helmert(
+            Model(tuple(own), member.epoch),
+            errors,
             frame,
             member.stations.crs,
-            accuracy=float(np.linalg.norm(statistics.filter(like="wrms").loc[member.name])),
+            accuracy=accuracy,
             area=table.area_around(member.values[:, :3]),
         )
-    return Transformations(helmerts, covariance, frame)
-
-
-def cleaned(inputs: Inputs, solved: Adjustment) -> Inputs:
-    """The inputs without the rejected records, and with their variance factors applied."""
-    members = tuple(
-        member if factor == 1 else replace(member, covariance=member.covariance * factor)
-        for member, factor in zip(inputs.members, solved.factors, strict=False)
-    )
-    return replace(inputs, members=members, left_out=(), notes=()).masked(solved.active)
+        for member, own, errors, accuracy in zip(
+            members, values, joint.own_blocks(sizes), accuracies, strict=False
+        )
+    }
+    return Transformations(helmerts, joint, frame)

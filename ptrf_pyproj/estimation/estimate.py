@@ -1,6 +1,8 @@
 """`estimate_helmert`: from two station sets to a fit."""
 
-from collections.abc import Iterable, Mapping
+import functools
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,11 +13,12 @@ from scipy import sparse
 from ptrf_pyproj.errors import PtrfError, prefixed, require_choice, require_positive, warn
 from ptrf_pyproj.estimation import solver
 from ptrf_pyproj.estimation.outliers import solve_rejecting
+from ptrf_pyproj.estimation.rates import Fit, with_velocity_sigmas
 from ptrf_pyproj.estimation.result import LEAVE_ONE_OUT, HelmertFit
 from ptrf_pyproj.estimation.solver import Estimate, Problem
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, as_floats
-from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.geodesy.units import EARTH_RADIUS, NAMES, unit_sizes
 from ptrf_pyproj.helmert.model import Model
@@ -34,7 +37,7 @@ def estimate_helmert(
     source: StationsLike,
     target: StationsLike,
     *,
-    epoch: Any = None,
+    epoch: EpochLike | None = None,
     rates: bool = False,
     exact: bool = False,
     reject: float | None = None,
@@ -42,7 +45,7 @@ def estimate_helmert(
     fixed: Mapping[str, float] | None = None,
     units: str = "iers",
     convention: str = "position_vector",
-    pivot: Any = None,
+    pivot: str | Sequence[float] | None = None,
     height_factor: float = 1.0,
     allow_epoch_mismatch: bool = False,
 ) -> HelmertFit:
@@ -77,30 +80,26 @@ def estimate_helmert(
     require_positive("height_factor", height_factor)
     given = {"source": as_solution(source), "target": as_solution(target)}
     epoch = common_epoch(reversed(given.values())) if epoch is None else as_epoch(epoch)
-    sets = {role: settle(s, epoch, role, None, allow_epoch_mismatch) for role, s in given.items()}
-    notes = [f"{role}: {note}" for role, solution in sets.items() for note in solution.notes]
-    first, second, far_apart = _common_points(sets, notes)
-
     values, free = _held(parameters, fixed or {}, units, 14 if rates else 7)
-    _require_enough(len(first.stations), free)
-    start, end = (
-        _labelled(role, s, 6 if rates else 3) for role, s in zip(sets, (first, second), strict=True)
-    )
     if isinstance(pivot, str):
         require_choice("pivot", pivot, ["centroid"])
-        pivot = start[0][:, :3].mean(axis=0)
-    model = Model(tuple(values), epoch, convention, exact, pivot)
-    covariance = _difference_covariance(start, end, exact, height_factor, notes)
-    weighted = start[1] is not None or end[1] is not None
-    problem = Problem(start[0], end[0], covariance, model, free, weighted)
-    table.require_rows(
-        covariance.diagonal().reshape(len(start[0]), -1).all(axis=1),
-        first.stations,
-        "its sigmas are zero in both sets, which would be infinite weight",
+    if rates and epoch is None:
+        raise PtrfError("rates=True needs stations with velocities and their epoch.")
+    start = Model(tuple(values), epoch, convention, exact)
+    options = _Options(start, free, pivot, height_factor, reject, allow_epoch_mismatch)
+    fit = (
+        with_velocity_sigmas(given, functools.partial(_fit, options=options))
+        if rates
+        else _fit(given, options)
     )
-
-    every = np.ones(len(problem.source), dtype=bool)
-    estimate = solver.solve(problem, every) if reject is None else solve_rejecting(problem, reject)
+    first, second, problem, estimate, notes = (
+        fit.source,
+        fit.target,
+        fit.problem,
+        fit.estimate,
+        fit.notes,
+    )
+    far_apart = fit.far_apart
     _warn_about(problem, estimate, notes)
     residuals = _residual_table(first.stations, second.stations, problem, estimate)
     used = residuals[estimate.kept]
@@ -118,6 +117,47 @@ def estimate_helmert(
     return HelmertFit(
         helmert, used, rejected, estimate.test, estimate.parameter_cofactor, tuple(notes)
     )
+
+
+@dataclass(frozen=True)
+class _Options:
+    start: Model
+    free: BoolArray
+    pivot: str | Sequence[float] | None
+    height_factor: float
+    reject: float | None
+    allow_mismatch: bool
+
+
+def _fit(given: Mapping[str, Solution], options: _Options, weighted: bool | None = None) -> Fit:
+    """Both sets at the epoch, on their common points, and the estimate from those."""
+    model, width = options.start, 6 if options.start.has_rates else 3
+    sets = {
+        role: settle(s, model.epoch, role, None, options.allow_mismatch)
+        for role, s in given.items()
+    }
+    notes = [f"{role}: {note}" for role, solution in sets.items() for note in solution.notes]
+    first, second, far_apart = _common_points(sets, notes)
+    _require_enough(len(first.stations), options.free)
+    start, end = (_labelled(role, s, width) for role, s in zip(sets, (first, second), strict=True))
+    pivot: Any = start[0][:, :3].mean(axis=0) if isinstance(options.pivot, str) else options.pivot
+    covariance = _difference_covariance(start, end, model.exact, options.height_factor, notes)
+    table.require_rows(
+        covariance.diagonal().reshape(len(start[0]), -1).all(axis=1),
+        first.stations,
+        "its sigmas are zero in both sets, which would be infinite weight",
+    )
+    weighted = (start[1] is not None or end[1] is not None) if weighted is None else weighted
+    problem = Problem(
+        start[0], end[0], covariance, replace(model, pivot=pivot), options.free, weighted
+    )
+    every = np.ones(len(problem.source), dtype=bool)
+    estimate = (
+        solver.solve(problem, every)
+        if options.reject is None
+        else solve_rejecting(problem, options.reject)
+    )
+    return Fit(first, second, far_apart, problem, estimate, notes)
 
 
 def _common_points(

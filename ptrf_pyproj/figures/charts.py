@@ -10,6 +10,8 @@ from ptrf_pyproj.geodesy.units import PARAMETERS, unit_sizes
 
 _TO_SURFACE_MM = unit_sizes("iers") / unit_sizes("surface") * 1000
 
+_LABELS = 50  # the most solutions that are named in a chart
+
 
 def plot_error_curve(curve: pd.DataFrame, chosen: int, title: str, ax: Any) -> Any:
     """Parameter errors, in millimetres at the surface, against the number of stations."""
@@ -35,14 +37,15 @@ def plot_error_curve(curve: pd.DataFrame, chosen: int, title: str, ax: Any) -> A
 
 def parameters_size(solutions: int) -> tuple[float, float]:
     """The inches that `plot_parameters` needs."""
-    return 10.0, 1.6 + 0.26 * solutions
+    return 10.0, 1.6 + 0.26 * min(solutions, _LABELS)
 
 
 def plot_parameters(values: pd.DataFrame, sigmas: pd.DataFrame, title: str, ax: Any) -> Any:
     """A panel for each of the seven parameters and a row for each solution, with ±1σ bars."""
     ax = axes_or_new(ax, parameters_size(len(values)))
     ax.set(xlim=(0, 7), ylim=(len(values) - 0.5, -0.5), xticks=[], title=literal(title))
-    ax.set_yticks(range(len(values)), [literal(name) for name in values["solution"]])
+    ticks = range(0, len(values), -(-len(values) // _LABELS))
+    ax.set_yticks(ticks, [literal(values["solution"].iloc[row]) for row in ticks])
     ax.spines[:].set_visible(False)
     rows = np.arange(len(values))
     for number, heading in enumerate(values.columns[1:8]):
@@ -51,7 +54,7 @@ def plot_parameters(values: pd.DataFrame, sigmas: pd.DataFrame, title: str, ax: 
         panel.errorbar(
             values[heading], rows, xerr=sigmas[heading], fmt="o", ms=3.5, c=BLUE, capsize=2
         )
-        panel.set(ylim=ax.get_ylim(), xlabel=heading, yticks=rows, yticklabels=[])
+        panel.set(ylim=ax.get_ylim(), xlabel=heading, yticks=ticks, yticklabels=[])
         panel.tick_params(axis="y", length=0)
         panel.tick_params(axis="x", labelsize="small")
         panel.locator_params(axis="x", nbins=3)

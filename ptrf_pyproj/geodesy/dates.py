@@ -13,6 +13,9 @@ import numpy as np
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy.arrays import FloatArray
 
+# A decimal year, a date, or text that holds one of them.
+EpochLike = float | str | dt.date | np.datetime64
+
 SINEX_DATE = r"(?:\d{4}|\d{1,2}):\d{3}(?::\d{5})?"
 NO_DATE = "00:000:00000"
 DAY = 1 / 365.25

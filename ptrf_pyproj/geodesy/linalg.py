@@ -82,6 +82,10 @@ def _sparse_inverse(matrix: Matrix, what: str) -> Matrix:
     matrix = sparse.coo_array(matrix)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
+    if (matrix.row == matrix.col).all():
+        if (diagonal := matrix.diagonal()).min(initial=1) <= 0:
+            raise NotPositiveDefinite(what, int(diagonal.argmin()))
+        return sparse.diags_array(1 / diagonal, format="csr")
     _, labels = connected_components(matrix, directed=False)
     sizes = np.bincount(labels)[labels]
     order = np.lexsort((labels, sizes))
@@ -93,7 +97,10 @@ def _sparse_inverse(matrix: Matrix, what: str) -> Matrix:
         here = sizes[matrix.row] == size
         blocks = np.zeros((members.size, size))
         blocks[place[matrix.row[here]], place[matrix.col[here]] % size] = matrix.data[here]
-        inverses = block_inverses(blocks.reshape(-1, size, size), what)
+        try:
+            inverses = block_inverses(blocks.reshape(-1, size, size), what)
+        except NotPositiveDefinite as error:
+            raise NotPositiveDefinite(what, int(members.ravel()[error.row])) from error
         rows, columns = np.repeat(members, size, axis=1), np.tile(members, size)
         parts.append((inverses.ravel(), rows.ravel(), columns.ravel()))
     values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))

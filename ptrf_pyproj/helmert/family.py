@@ -1,8 +1,9 @@
 """The transformations from one combined frame to each of its solutions."""
 
+import functools
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -12,16 +13,17 @@ from pyproj import CRS
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.display import Displayed, Summary
-from ptrf_pyproj.errors import PtrfError, listing
+from ptrf_pyproj.errors import PtrfError, listing, within_memory
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray, finite_floats
-from ptrf_pyproj.geodesy.linalg import submatrix
 from ptrf_pyproj.geodesy.units import headings
 from ptrf_pyproj.helmert import storage
+from ptrf_pyproj.helmert.joint import JointCovariance
 from ptrf_pyproj.helmert.transformation import Helmert
 
 RESULT_FILE = "result.json"
+_WRITTEN_WHOLE = 700  # parameters; the joint covariance of more is stored as a factor
 
 
 class UnknownSolution(PtrfError, KeyError):
@@ -30,13 +32,34 @@ class UnknownSolution(PtrfError, KeyError):
     __str__ = PtrfError.__str__
 
 
-@dataclass(frozen=True, eq=False, repr=False)
 class Transformations(Displayed, Mapping[str, Helmert]):
     """Name → `Helmert` from the frame to that solution, with their joint SI `covariance`."""
 
-    helmerts: Mapping[str, Helmert]
-    covariance: FloatArray
-    frame: CRS
+    def __init__(
+        self, helmerts: Mapping[str, Helmert], covariance: FloatArray | JointCovariance, frame: CRS
+    ) -> None:
+        self._joint = (
+            covariance
+            if isinstance(covariance, JointCovariance)
+            else JointCovariance.of(np.asarray(covariance))
+        )
+        self._helmerts, self._frame = helmerts, frame
+        ends = np.cumsum([len(helmert.model.values) for helmert in helmerts.values()]).tolist()
+        self._columns = dict(zip(helmerts, map(range, [0, *ends], ends), strict=False))
+
+    @property
+    def helmerts(self) -> Mapping[str, Helmert]:
+        return self._helmerts
+
+    @property
+    def frame(self) -> CRS:
+        return self._frame
+
+    @functools.cached_property
+    def covariance(self) -> FloatArray:
+        """The whole matrix, which is formed on first use: 1.6 GB for 2,000 solutions."""
+        with within_memory("The joint covariance"):
+            return self._joint.submatrix(np.arange(self._joint.order))
 
     def __getitem__(self, name: str) -> Helmert:
         if name not in self.helmerts:
@@ -52,10 +75,9 @@ class Transformations(Displayed, Mapping[str, Helmert]):
     def between(self, a: str, b: str) -> Helmert:
         """Solution `a` → solution `b`, with errors that respect the correlation of the two."""
         first, second = self[a], self[b]
-        owners = np.repeat(np.arange(len(self)), [len(h.model.values) for h in self.values()])
-        rows = np.concatenate([np.flatnonzero(owners == list(self).index(n)) for n in (a, b)])
+        rows = np.array([*self._columns[a], *self._columns[b]])
         stated = [h.accuracy or 0.0 for h in (first, second)]
-        link = first.inverse_then(second, submatrix(self.covariance, rows))
+        link = first.inverse_then(second, self._joint.submatrix(rows))
         return replace(link, accuracy=math.hypot(*stated))
 
     def crs(self, name: str, like: registry.CrsLike | None = None, *, epoch: Any = None) -> CRS:
@@ -72,7 +94,9 @@ class Transformations(Displayed, Mapping[str, Helmert]):
 
     def to_table(self, units: str = "iers", *, sigmas: bool = False) -> pd.DataFrame:
         """A row of parameters, or of their errors, for each solution."""
-        rows = pd.DataFrame([(h.sigmas if sigmas else h.parameters)(units) for h in self.values()])
+        rows = pd.DataFrame(
+            [(h.sigmas if sigmas else h.parameters)(units).tolist() for h in self.values()]
+        )
         rows.columns = headings(units, rows.shape[1])
         rows.insert(0, "solution", list(self))
         return rows
@@ -82,9 +106,16 @@ class Transformations(Displayed, Mapping[str, Helmert]):
         content = {
             "frame": self.frame.to_wkt(),
             "transformations": {name: helmert.to_dict() for name, helmert in self.items()},
-            "covariance": self.covariance.tolist(),
         }
-        storage.save_document(path, "result", content)
+        if self._joint.order <= _WRITTEN_WHOLE:
+            storage.save_document(
+                path, "result", {**content, "covariance": self.covariance.tolist()}
+            )
+        else:
+            shared = self._joint.to_factor(
+                self._joint.own_blocks(list(map(len, self._columns.values())))
+            )
+            storage.save_document(path, "result", {**content, "covariance": shared}, version=2)
 
     @classmethod
     def load(cls, path: PathLike) -> "Transformations":
@@ -93,7 +124,12 @@ class Transformations(Displayed, Mapping[str, Helmert]):
         with storage.open_document(path, "result") as document:
             helmerts = {n: Helmert.from_dict(d) for n, d in document["transformations"].items()}
             size = sum(len(helmert.model.values) for helmert in helmerts.values())
-            covariance = finite_floats(document["covariance"], (size, size), "The covariance")
+            covariance: FloatArray | JointCovariance
+            if document["format_version"] == 1:
+                covariance = finite_floats(document["covariance"], (size, size), "The covariance")
+            else:
+                own = [np.asarray(helmert.covariance) for helmert in helmerts.values()]
+                covariance = JointCovariance.from_factor(document["covariance"], own)
             return cls(helmerts, covariance, registry.as_crs(document["frame"]))
 
     def summary(self) -> Summary:

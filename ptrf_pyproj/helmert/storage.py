@@ -9,12 +9,13 @@ from typing import Any
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.files import PathLike, write_text
 
-FORMAT_VERSION = 1
+# The latest version of each kind. A document gets the earliest one that can hold it.
+VERSIONS = {"helmert": 1, "result": 2}
 
 
-def save_document(path: PathLike, kind: str, content: dict[str, Any]) -> None:
+def save_document(path: PathLike, kind: str, content: dict[str, Any], version: int = 1) -> None:
     """Write a document atomically. Floats are written so that they load back exactly."""
-    document = {"format": f"ptrf-pyproj/{kind}", "format_version": FORMAT_VERSION, **content}
+    document = {"format": f"ptrf-pyproj/{kind}", "format_version": version, **content}
     write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
 
 
@@ -25,10 +26,10 @@ def open_document(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
         document = json.loads(Path(path).read_bytes())
         if not isinstance(document, dict) or document.get("format") != f"ptrf-pyproj/{kind}":
             raise PtrfError(f"it is not a saved {kind} file.")
-        if document["format_version"] != FORMAT_VERSION:
+        if document["format_version"] not in range(1, VERSIONS[kind] + 1):
             raise PtrfError(
                 f"its format version is {document['format_version']}, and this release reads "
-                f"version {FORMAT_VERSION}. Upgrade ptrf-pyproj."
+                f"up to version {VERSIONS[kind]}. Upgrade ptrf-pyproj."
             )
         yield document
     except OSError as error:

@@ -447,7 +447,7 @@ class Helmert(Displayed):
             return result
         stacked = rows[:, : result.width].reshape(-1, self._count)
         added = linalg.sandwich(stacked, self._errors())
-        return replace(result, covariance=result.covariance + added)
+        return result.with_covariance(result.stations, result.covariance + added)
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, in SI units, as plain data that `from_dict` restores exactly."""

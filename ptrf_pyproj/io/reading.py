@@ -2,20 +2,19 @@
 
 import os
 import re
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeGuard
 
 import pandas as pd
 from geopandas import GeoDataFrame
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.display import Summary
-from ptrf_pyproj.errors import PtrfError, listing, prefixed, warn
+from ptrf_pyproj.errors import PtrfError, listing, prefixed, warn, within_memory
 from ptrf_pyproj.files import PathLike, on_disk
-from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.io import bernese, layers, points, psd, ssc
 from ptrf_pyproj.io.content import Content, first_bytes, load
 from ptrf_pyproj.io.sinex.blocks import Sinex, looks_like_sinex
@@ -24,13 +23,17 @@ from ptrf_pyproj.io.tables import stations as tables
 from ptrf_pyproj.io.tables.cells import read_grid
 from ptrf_pyproj.io.tables.columns import Columns
 from ptrf_pyproj.io.tables.ties import holds_ties, table_ties
+from ptrf_pyproj.stations.discontinuities import with_spans
 from ptrf_pyproj.stations.epochs import move
 from ptrf_pyproj.stations.postseismic import PostSeismic
-from ptrf_pyproj.stations.segments import with_spans
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.ties import Survey, Ties
 
 StationsLike: TypeAlias = GeoDataFrame | Solution | PathLike
+PsdLike: TypeAlias = PostSeismic | PathLike
+DiscontinuitiesLike: TypeAlias = pd.DataFrame | PathLike
+_Survey: TypeAlias = Ties | pd.DataFrame | StationsLike
+TiesLike: TypeAlias = _Survey | Sequence[_Survey]
 
 _READS = {
     **dict.fromkeys(("columns", "layer", "height"), ("table", "layer")),
@@ -99,20 +102,12 @@ def _applies(option: str, kind: str) -> bool:
     return kind in _READS.get(option, (kind,))
 
 
-@contextmanager
-def _within_memory(path: PathLike) -> Iterator[None]:
-    try:
-        yield
-    except MemoryError as error:
-        raise PtrfError(f"{path} is too large for this machine's memory.") from error
-
-
 def read_stations(
     path: PathLike,
     *,
-    epoch: Any = None,
+    epoch: EpochLike | None = None,
     crs: registry.CrsLike | None = None,
-    psd: Any = None,
+    psd: PsdLike | None = None,
     **options: Any,
 ) -> GeoDataFrame:
     """The stations of a file, as longitude, latitude and height in the file's own frame.
@@ -132,15 +127,15 @@ def read_stations(
 def read_solution(
     path: PathLike,
     *,
-    epoch: Any = None,
+    epoch: EpochLike | None = None,
     crs: registry.CrsLike | None = None,
-    psd: Any = None,
+    psd: PsdLike | None = None,
     columns: Columns | None = None,
     encoding: str | None = None,
     layer: str | None = None,
     height: float | None = None,
     vel: PathLike | None = None,
-    discontinuities: Any = None,
+    discontinuities: DiscontinuitiesLike | None = None,
     unconstrain: bool = False,
     allow_epoch_mismatch: bool = False,
 ) -> Solution:
@@ -169,7 +164,7 @@ def read_solution(
     if psd is not None and epoch is None:
         raise PtrfError("Post-seismic models apply when moving to an epoch: give epoch= too.")
     given = None if crs is None else registry.as_crs(crs)
-    with _within_memory(path), on_disk(path) as stored:
+    with within_memory(path), on_disk(path) as stored:
         if layers.is_layer(stored):
             kind, solution = (
                 "layer",
@@ -211,7 +206,7 @@ def _read_geodetic(
     return ssc.read_ssc(content) if kind == "SSC" else bernese.read_crd(content, vel)
 
 
-def is_path(value: Any) -> bool:
+def is_path(value: Any) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
 
 
@@ -222,7 +217,7 @@ def as_solution(stations: Any, unconstrain: bool = False) -> Solution:
     if unconstrain:
         raise PtrfError("unconstrain needs paths. Otherwise use read_solution(unconstrain=True).")
     if isinstance(stations, Solution):
-        return stations
+        return stations.current()
     if not isinstance(stations, pd.DataFrame):
         stations = getattr(stations, "stations", stations)
     if not isinstance(stations, GeoDataFrame):
@@ -259,7 +254,9 @@ def read_station_list(path: PathLike) -> list[list[str]]:
     return [names for names in lines if names]
 
 
-def read_ties(ties: Any, *, columns: Columns | None = None, encoding: str | None = None) -> Ties:
+def read_ties(
+    ties: TiesLike, *, columns: Columns | None = None, encoding: str | None = None
+) -> Ties:
     """Local ties from a table of vectors, a SINEX survey, a DataFrame, or a list of these.
 
     >>> len(read_ties("data/simulated_ties.csv").to_table())

@@ -32,6 +32,13 @@ def number(text: str) -> float:
     return value
 
 
+def three_numbers(text: str) -> list[float]:
+    """A vector written as ``X:Y:Z``."""
+    if text.count(":") != 2:
+        raise PtrfError(f"{text!r} is not three numbers.")
+    return [number(part) for part in text.split(":")]
+
+
 def half_last_digit(text: str) -> float:
     """What a sigma printed as zero may be at most.
 

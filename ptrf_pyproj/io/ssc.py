@@ -5,6 +5,7 @@ Columns shift between releases, so a line is read by the shape of its fields.
 
 import math
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -31,6 +32,9 @@ _EPOCH = re.compile(
 )
 _TECHNIQUES = {*rows.TECHNIQUES.values(), "GPS", "GLONASS", "PRARE", "COMB", "----"}
 _OWN_FRAME = "FRAME NAME: "
+# What the table has no place for follows it, as ``# PTRF1 FIELD ID START X:Y:Z``; 1 is the version.
+_EXTRA = "# PTRF1"
+_EXTRAS = {"psd": table.POST_SEISMIC, "rxy": table.CORRELATIONS, "rxvx": table.RATE_CORRELATIONS}
 
 
 def looks_like_ssc(head: str) -> bool:
@@ -58,6 +62,7 @@ def read_ssc(content: Content) -> Solution:
         content.notes.append("The file states no epoch.")
     frame = _frame(content, header)
     stations = rows.from_records(content, parser.records, frame)
+    _add_extras(content, stations, lines)
     return Solution(stations, None, tuple(content.notes), content.source, "SSC")
 
 
@@ -237,7 +242,37 @@ def ssc_text(stations: GeoDataFrame) -> str:
         lines.append(f"{start}{_fields(xyz[i], sigmas[i], 5)} {number:>4} {dates}")
         if np.isfinite(velocities[i]).all():
             lines.append(f"{domes:{len(start)}}{_fields(velocities[i], rates[i], 6)}")
-    return "\n".join([*lines, "-" * 155, ""])
+    return "\n".join([*lines, "-" * 155, *_extra_lines(stations), ""])
+
+
+def _row_keys(stations: GeoDataFrame) -> list[str]:
+    """Each row's id and start, which still tell it from the others if some are removed."""
+    starts = map(to_sinex_date, table.epochs_of(stations, "valid_from"))
+    return [f"{name} {start}" for name, start in zip(table.ids_of(stations), starts, strict=True)]
+
+
+def _extra_lines(stations: GeoDataFrame) -> Iterator[str]:
+    for field, names in _EXTRAS.items():
+        values = np.nan_to_num(table.numbers_of(stations, names)).round(12).tolist()
+        for key, vector in zip(_row_keys(stations), values, strict=True):
+            if any(vector):
+                yield f"{_EXTRA} {field} {key} {':'.join(map(repr, vector))}"
+
+
+def _add_extras(content: Content, stations: GeoDataFrame, lines: list[str]) -> None:
+    found: dict[str, dict[str, list[float]]] = {}
+    for number, line in enumerate(lines, 1):
+        if line.startswith(f"{_EXTRA} "):
+            with rows.at_line(content.source, number):
+                if len(words := line.split()[2:]) != 4 or words[0] not in _EXTRAS:
+                    raise PtrfError("the line is truncated or damaged.")
+                found.setdefault(words[0], {})[" ".join(words[1:3])] = rows.three_numbers(words[3])
+    for field, vectors in found.items():
+        # A DOMES number is followed by a code only while several receivers share it.
+        vectors = {
+            re.sub(r"^(\d{5}[MS]\d{3})-\S+", r"\1", k): v for k, v in vectors.items()
+        } | vectors
+        stations[_EXTRAS[field]] = [vectors.get(key, [0.0] * 3) for key in _row_keys(stations)]
 
 
 def _fields(values: np.ndarray, sigmas: np.ndarray, digits: int) -> str:

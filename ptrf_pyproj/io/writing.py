@@ -63,8 +63,6 @@ def warn_of_losses(solution: Solution, path: Path) -> None:
     """Say which errors the format can't hold."""
     if solution.covariance is not None and extension(path) not in SINEX:
         warn(f"{path.name} keeps the sigmas, but only SINEX holds the full covariance.")
-    if "rxy" in solution.stations and extension(path) in SSC:
-        warn(f"{path.name} keeps the sigmas, but an SSC table has no correlations.")
 
 
 def _with_index(layer: GeoDataFrame) -> GeoDataFrame:

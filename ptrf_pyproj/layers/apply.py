@@ -40,6 +40,7 @@ def apply_change(
     data: Any, change: Change, crss: tuple[CRS, CRS], timing: Timing, height: float
 ) -> Any:
     """A changed copy of a GeoDataFrame, a GeoSeries or a `Solution`, in the second CRS."""
+    data = data.current() if isinstance(data, Solution) else data
     layer = layer_of(data)
     shapes, operations = move_geometry(layer.geometry, change, crss, timing, height)
     if isinstance(layer, GeoSeries):
@@ -59,11 +60,10 @@ def apply_change(
     matrices = station_columns.carry(result, points, change.move(points))
     if not isinstance(data, Solution):
         return result
-    covariance = data.covariance
-    if covariance is not None:
-        turn = linalg.block_diagonal(np.repeat(matrices, data.width // 3, axis=0))
-        covariance = linalg.sandwich(turn, covariance)
-    return replace(data, stations=result, covariance=covariance)
+    if data.covariance is None:
+        return replace(data, stations=result)
+    turn = linalg.block_diagonal(np.repeat(matrices, data.width // 3, axis=0))
+    return data.with_covariance(result, linalg.sandwich(turn, data.covariance))
 
 
 def _move_other_geometry(

@@ -68,11 +68,9 @@ def carry(result: GeoDataFrame, points: Points, moved: Moved) -> FloatArray:
     # Below this, no sigma changes by a ten-thousandth.
     if not (abs(matrix - np.eye(3)) > 1e-4).any():
         return matrix
-    if "sx" in result and (blocks := covariance.position_blocks(result)) is not None:
-        covariance.store_blocks(result, matrix @ blocks @ matrix.mT)
-    if "svx" in result:
-        variances = table.numbers_of(result, table.VELOCITY_SIGMAS) ** 2
-        result[table.VELOCITY_SIGMAS] = np.sqrt(np.einsum("nij,nj->ni", matrix**2, variances))
+    both = np.zeros((len(result), 6, 6))
+    both[:, :3, :3] = both[:, 3:, 3:] = matrix
+    covariance.store_blocks(result, both @ covariance.station_blocks(result) @ both.mT)
     return matrix
 
 
@@ -86,8 +84,7 @@ def _too_fast(layer: GeoDataFrame, names: list[str]) -> bool:
 
 def add_errors(result: GeoDataFrame, blocks: FloatArray) -> None:
     """Add 6×6 covariances to the sigmas of a layer being built."""
-    own = covariance.position_blocks(result)
-    covariance.store_blocks(result, blocks[:, :3, :3] + (0 if own is None else own))
-    if "vx" in result and blocks[:, 3:, 3:].any():
-        sigmas = np.nan_to_num(table.numbers_of(result, table.VELOCITY_SIGMAS))
-        result[table.VELOCITY_SIGMAS] = np.hypot(sigmas, covariance.block_sigmas(blocks)[:, 3:])
+    moving = np.isfinite(table.numbers_of(result, table.VELOCITIES))
+    kept = np.hstack([np.ones((len(result), 3)), moving])
+    added = blocks * kept[:, :, None] * kept[:, None, :]
+    covariance.store_blocks(result, covariance.station_blocks(result) + added)

@@ -1,18 +1,21 @@
 """`realize`: steps 1 to 6 of Kosek and Kołaczek's method."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from ptrf_pyproj.combination.combine import combine, solve_frame
+from ptrf_pyproj.combination.combine import combine
 from ptrf_pyproj.combination.connectivity import NotConnected
-from ptrf_pyproj.combination.datum import Reference
-from ptrf_pyproj.combination.inputs import Inputs
+from ptrf_pyproj.combination.datum import DatumLike
+from ptrf_pyproj.combination.reference import Reference
 from ptrf_pyproj.combination.result import Combination
-from ptrf_pyproj.combination.tables import cleaned
+from ptrf_pyproj.combination.rounds import Settings
+from ptrf_pyproj.combination.solving import solve_frame
+from ptrf_pyproj.combination.state import Setup
 from ptrf_pyproj.display import Progress, no_progress
 from ptrf_pyproj.errors import PtrfError, require_choice
 from ptrf_pyproj.geodesy.arrays import BoolArray, IntArray
@@ -23,16 +26,16 @@ from ptrf_pyproj.realization.result import Realization
 from ptrf_pyproj.selection.result import Selection
 from ptrf_pyproj.selection.select import METHODS, select_stations
 from ptrf_pyproj.stations import table
-from ptrf_pyproj.stations.epochs import choose_segments
-from ptrf_pyproj.stations.matching import require_located
+from ptrf_pyproj.stations.matching import IdsLike, require_located
+from ptrf_pyproj.stations.segments import choose_segments
 
 
 def realize(
     solutions: Mapping[str, StationsLike],
     *,
-    datum: Any,
+    datum: DatumLike,
     sites: int,
-    keep: Any = (),
+    keep: IdsLike = (),
     keep_southern: bool = False,
     method: str = "elimination",
     weights: str = "point",
@@ -58,24 +61,24 @@ def realize(
     require_choice("method", method, METHODS)
     full_name = f"{name}, full" if name else None
     full = combine(solutions, datum=datum, name=full_name, progress=progress, **options)
-    inputs = cleaned(full.state.inputs, full.state.solved)
+    setup = full.state.cleaned()
     points = full.stations.iloc[choose_segments(full.stations, full.epoch or np.nan)]
-    ledger = _Ledger(points, Collocations(points, inputs))
+    ledger = _Ledger(points, Collocations(points, setup.inputs))
     wanted = np.zeros(len(points), dtype=bool)
     wanted[[rows[0] for rows in require_located(points, keep, "keep=").values()]] = True
 
-    selection = _select(ledger, wanted, sites, method, weights, bool(full.state.motion), progress)
+    selection = _select(ledger, wanted, sites, method, weights, bool(setup.motion), progress)
     ledger.keep(wanted, "on request")
     ledger.keep(points.index.isin(selection.stations.index), "chosen by the criterion")
     ledger.keep(ledger.links.between_techniques, "collocation between techniques")
     if keep_southern:
         ledger.keep(ledger.links.collocated & (ledger.links.xyz[:, 2] < 0), "southern collocation")
-    for each in full.state.datums:
+    for each in setup.datums:
         if isinstance(each, Reference) and each.datum.stations is not None:
             ledger.keep(np.isin(ledger.ids, each.keys), "defines the datum")
     for ssc in ledger.links.names:
         ledger.keep(ledger.links.spread(ssc, ledger.kept), f"gives {ssc} three well-spread points")
-    primary = _primary(ledger, full, inputs, name, progress)
+    primary = _primary(ledger, full, setup, name, progress)
     return Realization(full, selection, primary, ledger.decisions(selection), ledger.counts())
 
 
@@ -146,14 +149,14 @@ def _select(
 
 
 def _primary(
-    ledger: _Ledger, full: Combination, inputs: Inputs, name: str | None, progress: Progress
+    ledger: _Ledger, full: Combination, setup: Setup, name: str | None, progress: Progress
 ) -> Combination:
     """The combination on the kept points, with more put back until it holds together."""
     frame = own_frame(name, full.stations.crs) if name else full.stations.crs
     while True:
         try:
-            kept = inputs.only(ledger.ids[ledger.kept])
-            return solve_frame(kept, full.state.datums, full.state.motion, frame, progress=progress)
+            kept = setup.inputs.only(ledger.ids[ledger.kept])
+            return solve_frame(replace(setup, inputs=kept), frame, Settings(progress=progress))
         except NotConnected as error:
             bridge = ledger.links.bridge(error.names, ledger.kept)
             if not len(bridge):

@@ -50,7 +50,7 @@ class Realization(Displayed):
 
         Its own σ₀ is not used: both frames come from the same data, so that is near zero.
         """
-        rates = self.full.state.motion is not None
+        rates = self.full.state.setup.motion is not None
         exact = self.full.stations.drop(columns=SIGMAS + VELOCITY_SIGMAS, errors="ignore")
         with quietly():  # the combinations have already said what there is to say of these points
             fit = estimate_helmert(self.primary.stations, exact, rates=rates)
@@ -132,6 +132,7 @@ class Realization(Displayed):
             "Table 1. Parameters, primary frame → each SSC": first.drop(columns=errors),
             "Their standard errors": first[["ssc", *errors]],
             "Table 2. Differences from the full frame's parameters": self.table2,
+            "Largest residuals against the reference": self.full.worst_of_datum(),
             "Rejected": in_millimetres(self.full.rejected),
         }
         figures = {

@@ -80,6 +80,7 @@ def _tables(result: Result) -> dict[str, pd.DataFrame]:
         both = values.join(sigmas.drop(columns="solution").add_prefix("sigma "))
         return {
             "parameters.csv": both,
+            "datum_residuals.csv": result.datum_residuals,
             "residuals.csv": result.residuals,
             "rejected.csv": result.rejected,
         }

@@ -76,7 +76,8 @@ def _station_tables(result: Result) -> dict[str, pd.DataFrame]:
     if isinstance(result, HelmertFit):
         return {"Stations and residuals": in_millimetres(result.residuals)}
     if isinstance(result, Combination):
-        return {"Stations": station_list(result.stations)}
+        datum = in_millimetres(result.datum_residuals)
+        return {"Stations": station_list(result.stations), "Residuals against the reference": datum}
     if isinstance(result, Selection):
         return {}  # its summary lists them
     third = result.table3.filter(["id", "name", "x", "y", "z", "sx", "sy", "sz", "reason"])

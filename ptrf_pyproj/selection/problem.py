@@ -1,5 +1,6 @@
 """From a station table and the user's wishes to a criterion and rules."""
 
+import functools
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -21,6 +22,7 @@ from ptrf_pyproj.selection.rules import Rules
 from ptrf_pyproj.stations import covariance, table
 from ptrf_pyproj.stations.matching import point_keys, require_located
 
+_POSITION = ["id", *table.SIGMAS, *table.CORRELATIONS]
 AIMS = ("trace", "determinant", "area")
 
 
@@ -41,34 +43,36 @@ class Aim:
         if (self.name == "area") != (self.area is not None):
             raise PtrfError("aim='area' and area= go together.")
 
-    def rows(self, stations: GeoDataFrame, xyz: FloatArray) -> FloatArray:
-        """The design rows in metres at the surface, divided by the stations' errors."""
-        design = surface_design(xyz)
-        positions = (
-            self._whitening(stations, covariance.position_blocks(stations), "sx, sy, sz") @ design
-        )
-        if not self.rates:
-            return positions
-        blocks = covariance.velocity_blocks(stations)
-        if not table.has_velocities(stations) or (blocks is None) != (
-            table.sigmas_of(stations) is None
-        ):
-            raise PtrfError("rates=True needs velocities, with sigmas if the positions have them.")
-        rows = with_rates(positions)
-        rows[:, 3:, 7:] = self._whitening(stations, blocks, "svx, svy, svz") @ design
-        return rows
+    def rows(self, stations: GeoDataFrame, xyz: FloatArray, as_fit: bool = False) -> FloatArray:
+        """The design rows in metres at the surface, divided by the stations' errors.
 
-    def _whitening(
-        self, stations: GeoDataFrame, blocks: FloatArray | None, names: str
-    ) -> FloatArray:
-        if blocks is None:
-            return np.eye(3)
-        variances = np.diagonal(blocks, axis1=1, axis2=2)
-        usable = variances.any(axis=1) if self.weights == "point" else variances.all(axis=1)
-        table.require_rows(usable, stations, f"a sigma ({names}) is zero or missing")
-        if self.weights == "point":
-            return np.eye(3) / np.sqrt(variances.sum(axis=1))[:, None, None]
-        return linalg.whitening(blocks, "A station's covariance")
+        `as_fit` weighs them as a fit would, by each covariance, whatever the `weights`.
+        """
+        design, width = surface_design(xyz), 6 if self.rates else 3
+        bare = table.sigmas_of(stations) is None
+        lacking = (covariance.velocity_sigmas(stations) is None) != bare if self.rates else False
+        if self.rates and (lacking or not table.has_velocities(stations)):
+            raise PtrfError("rates=True needs velocities, with sigmas if the positions have them.")
+        design = with_rates(design) if self.rates else design
+        if bare:
+            return design
+        blocks = covariance.station_blocks(stations if self.rates else stations.filter(_POSITION))
+        blocks = blocks[:, :width, :width]
+        variances = np.diagonal(blocks, axis1=1, axis2=2).reshape(len(blocks), -1, 3)
+        usable = variances.any(axis=2) if self.weights == "point" else variances.all(axis=2)
+        for column, names in zip(
+            np.transpose(usable), ("sx, sy, sz", "svx, svy, svz"), strict=False
+        ):
+            table.require_rows(column, stations, f"a sigma ({names}) is zero or missing")
+        points = variances.sum(axis=2).repeat(3, axis=1)
+        if self.weights == "point" and not as_fit:
+            return design / np.sqrt(points)[:, :, None]
+        # "point" allows a zero sigma on one axis, which then counts as a very small one.
+        floor = np.where(variances.reshape(points.shape) == 0, 1e-8 * points, 0)
+        return (
+            linalg.whitening(blocks + floor[:, :, None] * np.eye(width), "A station's covariance")
+            @ design
+        )
 
     @property
     def scales(self) -> FloatArray:
@@ -130,6 +134,14 @@ class Problem:
     criterion: Criterion
     rules: Rules
     precision: FloatArray
+
+    @functools.cached_property
+    def fit(self) -> Criterion:
+        """The criterion under the weights of a fit, which give the errors that it would have."""
+        if self.aim.weights == "axis":
+            return self.criterion
+        rows = self.aim.rows(self.candidates, table.xyz_of(self.candidates), as_fit=True)
+        return Criterion.of(rows, self.aim.loss_root())
 
 
 def build_problem(

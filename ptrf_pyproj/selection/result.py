@@ -1,6 +1,7 @@
 """What a selection returns."""
 
 import functools
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,6 +17,7 @@ from ptrf_pyproj.geodesy.units import NAMES, headings, unit_sizes
 from ptrf_pyproj.io.reading import as_solution, is_path, read_stations
 from ptrf_pyproj.registry import frame_name
 from ptrf_pyproj.selection import search
+from ptrf_pyproj.selection.criterion import Criterion
 from ptrf_pyproj.selection.problem import Problem
 from ptrf_pyproj.selection.search import Path
 from ptrf_pyproj.stations import table
@@ -28,18 +30,25 @@ _VALUE_NAMES = {
 }
 
 
-def describe(problem: Problem, normals: FloatArray) -> pd.DataFrame:
-    """For each normal matrix: `trace` and `value` in m², and the errors in mm, ppb and mas."""
-    criterion = problem.criterion
-    values = criterion.values(normals)
-    variances = np.full((len(normals), criterion.size), np.inf)
-    variances[np.isfinite(values)] = criterion.variances(
-        np.linalg.inv(normals[np.isfinite(values)])
-    )
+def describe(problem: Problem, normals: Callable[[Criterion], FloatArray]) -> pd.DataFrame:
+    """For each network: `trace` and `value` in m², and a fit's errors in mm, ppb and mas.
+
+    `normals` gives the networks' normal matrices under a criterion's weights.
+    """
+    criterion, weighted = problem.criterion, normals(problem.criterion)
+    values, scales = criterion.values(weighted), problem.aim.scales
+    trace = values if problem.aim.name == "trace" else _variances(criterion, weighted) @ scales**2
     to_iers = unit_sizes("surface", criterion.size) / unit_sizes("iers", criterion.size)
-    sigmas = pd.DataFrame(np.sqrt(variances) * to_iers, columns=list(NAMES[: criterion.size]))
-    trace = values if problem.aim.name == "trace" else variances @ problem.aim.scales**2
+    errors = np.sqrt(_variances(problem.fit, normals(problem.fit))) * to_iers
+    sigmas = pd.DataFrame(errors, columns=list(NAMES[: criterion.size]))
     return pd.concat([pd.DataFrame({"trace": trace, "value": values}), sigmas], axis=1)
+
+
+def _variances(criterion: Criterion, normals: FloatArray) -> FloatArray:
+    regular = np.isfinite(criterion.values(normals))
+    variances = np.full((len(normals), criterion.size), np.inf)
+    variances[regular] = criterion.variances(np.linalg.inv(normals[regular]))
+    return variances
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -75,7 +84,7 @@ class Selection(Displayed):
 
     @functools.cached_property
     def _errors(self) -> pd.Series:
-        return describe(self._problem, self._problem.criterion.normal(self._chosen)[None]).iloc[0]
+        return describe(self._problem, lambda each: each.normal(self._chosen)[None]).iloc[0]
 
     @property
     def trace(self) -> float:
@@ -87,7 +96,7 @@ class Selection(Displayed):
 
     @property
     def sigmas(self) -> pd.Series:
-        """The parameters' standard errors in mm, ppb and mas (and per year, with rates)."""
+        """The errors that a fit on the stations would have, in mm, ppb and mas (and per year)."""
         return self._errors.drop(["trace", "value"]).rename(None)
 
     @functools.cached_property
@@ -133,7 +142,7 @@ class Selection(Displayed):
             "dropped": [None, *table.ids_of(dropped)],
             "site": [None, *table.sites_of(dropped)],
         }
-        return pd.DataFrame(columns).join(describe(self._problem, path.normals(self._problem)))
+        return pd.DataFrame(columns).join(describe(self._problem, path.normals))
 
     def score(self, stations: Any) -> pd.DataFrame:
         """This network beside a given list, by the same criterion and weights.
@@ -151,17 +160,17 @@ class Selection(Displayed):
         given = problem.everything.iloc[sorted({row for row in rows if row is not None})]
         if len(given) < 3:
             raise PtrfError(f"The given list has {len(given)} known stations, fewer than three.")
-        normals = np.array(
-            [problem.criterion.normal(self._chosen), self._normals(given).sum(axis=0)]
-        )
+
+        def normals(each: Criterion) -> FloatArray:
+            return np.array([each.normal(self._chosen), self._normals(given, each).sum(axis=0)])
+
         scores = describe(problem, normals).set_axis(["selected", "given"])
         scores.insert(0, "n", [len(self.stations), len(given)])
         return scores
 
-    def _normals(self, stations: GeoDataFrame) -> FloatArray:
-        rows = (
-            self._problem.aim.rows(stations, table.xyz_of(stations)) @ self._problem.criterion.basis
-        )
+    def _normals(self, stations: GeoDataFrame, criterion: Criterion) -> FloatArray:
+        as_fit = criterion is not self._problem.criterion
+        rows = self._problem.aim.rows(stations, table.xyz_of(stations), as_fit) @ criterion.basis
         return rows.mT @ rows
 
     def rank_sites(self, proposed: Any, *, sigma: float | None = None) -> GeoDataFrame:
@@ -183,7 +192,7 @@ class Selection(Displayed):
         if sigma is not None:
             sites[table.SIGMAS] = sigma
         criterion = self._problem.criterion
-        values = criterion.values(criterion.normal(self._chosen) + self._normals(sites))
+        values = criterion.values(criterion.normal(self._chosen) + self._normals(sites, criterion))
         ranked = proposed.assign(value=values, improvement=1 - values / self.value)
         return ranked.sort_values("value", kind="stable")
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, IntArray
+from ptrf_pyproj.selection.criterion import Criterion
 from ptrf_pyproj.selection.elimination import GroupGate, SpacingGate, eliminate
 from ptrf_pyproj.selection.exchange import exchange, fill
 from ptrf_pyproj.selection.problem import Problem
@@ -17,7 +18,7 @@ from ptrf_pyproj.selection.rules import feasible_network
 # Among very many candidates, swaps go on gaining millionths: stop this near the bound.
 _MANY, _CLOSE_ENOUGH = 2000, 2e-4
 
-# Says, for a stack of normal matrices, which networks are accurate enough.
+# Says, for a stack of a fit's normal matrices, which networks are accurate enough.
 Goal = Callable[[FloatArray], BoolArray]
 
 
@@ -33,9 +34,8 @@ class Path:
         chosen[self.dropped] = False
         return chosen
 
-    def normals(self, problem: Problem) -> FloatArray:
+    def normals(self, criterion: Criterion) -> FloatArray:
         """N before the first drop and after each. Summed from the end, so that nothing cancels."""
-        criterion = problem.criterion
         steps = np.vstack(
             [criterion.normal(self.end()).ravel(), criterion.normals[self.dropped[::-1]]]
         )
@@ -80,7 +80,7 @@ def elimination_path(problem: Problem, count: int | None) -> Path:
 def shortest_path(problem: Problem, goal: Goal) -> Path:
     """Elimination down to the smallest network on its way that meets the rules and the goal."""
     path = elimination_path(problem, None)
-    for steps in np.flatnonzero(goal(path.normals(problem)))[::-1][:1]:
+    for steps in np.flatnonzero(goal(path.normals(problem.fit)))[::-1][:1]:
         shorter = Path(path.start, path.dropped[:steps])
         if problem.rules.allows(shorter.end()):
             return shorter
@@ -126,4 +126,4 @@ def shrink(problem: Problem, chosen: BoolArray, goal: Goal) -> BoolArray:
 
 
 def meets(problem: Problem, chosen: BoolArray, goal: Goal | None) -> bool:
-    return goal is None or bool(goal(problem.criterion.normal(chosen)[None])[0])
+    return goal is None or bool(goal(problem.fit.normal(chosen)[None])[0])

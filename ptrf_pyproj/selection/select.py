@@ -1,6 +1,7 @@
 """`select_stations`: from a station set to its best small network."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -8,14 +9,17 @@ import numpy as np
 from ptrf_pyproj.display import Progress, no_progress
 from ptrf_pyproj.errors import PtrfError, require_choice, require_positive, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
-from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.io.reading import StationsLike, as_solution
 from ptrf_pyproj.selection import search
 from ptrf_pyproj.selection.exact import branch_and_bound
 from ptrf_pyproj.selection.problem import Aim, Problem, build_problem
 from ptrf_pyproj.selection.result import Selection
 from ptrf_pyproj.stations import table
-from ptrf_pyproj.stations.epochs import choose_segments, settle, typical_epoch
+from ptrf_pyproj.stations.epochs import settle, typical_epoch
+from ptrf_pyproj.stations.matching import IdsLike
+from ptrf_pyproj.stations.places import AreaLike
+from ptrf_pyproj.stations.segments import choose_segments
 from ptrf_pyproj.stations.solution import Solution
 
 METHODS = ("elimination", "exchange", "exact")
@@ -26,19 +30,19 @@ def select_stations(
     n: int | None = None,
     *,
     tolerance: float | None = None,
-    keep: Any = (),
+    keep: IdsLike = (),
     one_per_site: bool = True,
     weights: str = "point",
     method: str = "exchange",
     target_error: float | None = None,
-    exclude: Any = (),
+    exclude: IdsLike = (),
     min_spacing: float | None = None,
-    minimum: Mapping[str, Any] | None = None,
+    minimum: Mapping[str, int | Mapping[str, int]] | None = None,
     aim: str | None = None,
-    area: Any = None,
+    area: AreaLike | None = None,
     rates: bool = False,
     span: float = 10.0,
-    epoch: Any = None,
+    epoch: EpochLike | None = None,
     time_limit: float = 60.0,
     progress: Progress = no_progress,
 ) -> Selection:
@@ -49,7 +53,8 @@ def select_stations(
     n, tolerance, target_error
         The size; give one. `tolerance` asks for the smallest network in which each parameter's
         error is within that share of the whole network's. `target_error` asks for each to be
-        within so many millimetres at the surface. With an `area`, both refer to its error.
+        within so many millimetres at the surface. With an `area`, both refer to its error. These
+        are the errors of a fit on the stations, whatever the `weights`.
     keep, exclude, one_per_site, min_spacing, minimum
         The rules: ids that must be in or out; one point for each site; the least distance
         between stations, in metres; and the fewest stations for each value of a column, as in
@@ -119,7 +124,7 @@ def _one_row_each(solution: Solution, epoch: Any) -> Solution:
     if len(rows) == len(solution.stations):
         return solution
     notes = (*solution.notes, f"Of each station's segments, the one for epoch {own:.3f} is used.")
-    return Solution(solution.stations.iloc[rows], solution.take(rows).covariance, notes)
+    return replace(solution.take(rows), notes=notes)
 
 
 def _notes(solution: Solution) -> list[str]:
@@ -149,7 +154,7 @@ def _size(problem: Problem, n: Any) -> int:
 
 
 def _goal(problem: Problem, tolerance: float | None, target_error: float | None) -> search.Goal:
-    criterion = problem.criterion
+    criterion = problem.fit
 
     def errors(normals: FloatArray) -> FloatArray:
         if problem.aim.name == "area":

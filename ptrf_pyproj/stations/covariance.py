@@ -1,12 +1,20 @@
-"""Per-station covariance: between table columns and 3×3 blocks."""
+"""Errors as table columns and as a matrix: the one way from each to the other.
+
+A table holds the sigmas, the correlations among X, Y and Z, and that of each coordinate with its
+own velocity. Rows that print one velocity are correlated through it.
+"""
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy import linalg
+from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
+from ptrf_pyproj.geodesy.linalg import Matrix
 from ptrf_pyproj.stations import table
 
 _PAIRS = ((0, 0, 1), (1, 2, 2))
+_AXES, _RATES = np.arange(3), np.arange(3, 6)
 
 
 def position_blocks(stations: pd.DataFrame) -> FloatArray | None:
@@ -14,9 +22,14 @@ def position_blocks(stations: pd.DataFrame) -> FloatArray | None:
     sigmas = table.sigmas_of(stations)
     if sigmas is None:
         return None
-    pairs = np.nan_to_num(table.numbers_of(stations, table.CORRELATIONS))
-    table.require_rows((abs(pairs) <= 1).all(axis=1), stations, "a correlation is beyond ±1")
+    pairs = _correlations(stations, table.CORRELATIONS)
     return correlation_blocks(pairs) * sigmas[:, :, None] * sigmas[:, None, :]
+
+
+def _correlations(stations: pd.DataFrame, names: list[str]) -> FloatArray:
+    values = np.nan_to_num(table.numbers_of(stations, names))
+    table.require_rows((abs(values) <= 1).all(axis=1), stations, "a correlation is beyond ±1")
+    return values
 
 
 def correlation_blocks(pairs: FloatArray) -> FloatArray:
@@ -26,15 +39,50 @@ def correlation_blocks(pairs: FloatArray) -> FloatArray:
     return blocks
 
 
-def velocity_blocks(stations: pd.DataFrame) -> FloatArray | None:
-    """Covariances of the velocities, (n, 3, 3); zero for a station that has no velocity."""
+def velocity_sigmas(stations: pd.DataFrame) -> FloatArray | None:
+    """The velocities' sigmas, (n, 3); zero for a station that has no velocity."""
     moving = ~np.isnan(table.numbers_of(stations, table.VELOCITIES)).all(axis=1)
-    sigmas = table.sigmas_of(stations[moving], table.VELOCITY_SIGMAS)
-    if sigmas is None:
+    known = table.sigmas_of(stations if moving.all() else stations[moving], table.VELOCITY_SIGMAS)
+    if known is None:
         return None
-    blocks = np.zeros((len(stations), 3, 3))
-    blocks[moving] = sigmas[:, :, None] ** 2 * np.eye(3)
+    sigmas = np.zeros((len(stations), 3))
+    sigmas[moving] = known
+    return sigmas
+
+
+def station_blocks(stations: pd.DataFrame) -> FloatArray:
+    """Covariances of position and velocity, (n, 6, 6); zero where the table has no sigmas."""
+    blocks = np.zeros((len(stations), 6, 6))
+    if (positions := position_blocks(stations)) is not None:
+        blocks[:, :3, :3] = positions
+    if (rates := velocity_sigmas(stations)) is not None:
+        shared = _correlations(stations, table.RATE_CORRELATIONS) * block_sigmas(blocks)[:, :3]
+        blocks[:, _RATES, _RATES] = rates**2
+        blocks[:, _AXES, _RATES] = blocks[:, _RATES, _AXES] = shared * rates
     return blocks
+
+
+def best_variances(stations: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
+    """Of each position at the date when it is best known, and of each velocity; zero if unknown."""
+    variances = block_sigmas(station_blocks(stations)) ** 2
+    left = 1 - _correlations(stations, table.RATE_CORRELATIONS) ** 2
+    return variances[:, :3] * left, variances[:, 3:]
+
+
+def table_covariance(stations: pd.DataFrame, estimates: IntArray) -> Matrix:
+    """The sparse 6n × 6n covariance. Rows with the same label in `estimates` share a velocity.
+
+    Each axis of a velocity has one error z. A row's velocity is off by σᵥ·z, and its position by
+    r·σₓ·z and an error of its own.
+    """
+    blocks = station_blocks(stations)
+    if len(np.unique(estimates)) == len(estimates):
+        return linalg.block_diagonal(blocks)
+    rates = block_sigmas(blocks)[:, 3:]
+    loadings = blocks[:, :, 3:] / np.where(rates > 0, rates, 1)[:, None, :]
+    layout = (loadings, estimates, np.arange(len(blocks) + 1))
+    shared = sparse.bsr_array(layout, shape=(6 * len(blocks), 3 * len(blocks))).tocsr()
+    return linalg.block_diagonal(blocks - loadings @ loadings.mT) + shared @ shared.T
 
 
 def block_sigmas(blocks: FloatArray) -> FloatArray:
@@ -42,16 +90,30 @@ def block_sigmas(blocks: FloatArray) -> FloatArray:
     return np.sqrt(np.maximum(np.diagonal(blocks, axis1=1, axis2=2), 0))
 
 
-def block_correlations(blocks: FloatArray) -> FloatArray:
-    """rxy, rxz and ryz of each 3×3 block; zero beside a zero sigma."""
+def block_correlations(blocks: FloatArray, pairs: tuple[object, object] = _PAIRS) -> FloatArray:
+    """rxy, rxz and ryz of each block, or those of other `pairs`; zero beside a zero sigma."""
+    sigmas, (first, second) = block_sigmas(blocks), map(np.array, pairs)
+    scale = sigmas[:, first] * sigmas[:, second]
+    return np.clip(blocks[:, first, second] / np.where(scale > 0, scale, 1), -1, 1)
+
+
+def store_blocks(stations: pd.DataFrame, blocks: FloatArray, across_axes: bool = True) -> None:
+    """Set the errors of a table being built from 3×3 or 6×6 blocks.
+
+    Correlations are added where they matter; those among X, Y and Z only with `across_axes`.
+    """
     sigmas = block_sigmas(blocks)
-    scale = sigmas[:, _PAIRS[0]] * sigmas[:, _PAIRS[1]]
-    return np.clip(blocks[:, _PAIRS[0], _PAIRS[1]] / np.where(scale > 0, scale, 1), -1, 1)
-
-
-def store_blocks(stations: pd.DataFrame, blocks: FloatArray) -> None:
-    """Set the sigmas of a table being built, and its correlations if it has or needs them."""
-    stations[table.SIGMAS] = block_sigmas(blocks)
+    if sigmas[:, :3].any() or "sx" in stations:
+        stations[table.SIGMAS] = sigmas[:, :3]
     correlations = block_correlations(blocks)
-    if "rxy" in stations or (abs(correlations) > 0.01).any():
+    if "rxy" in stations or (across_axes and (abs(correlations) > 0.01).any()):
         stations[table.CORRELATIONS] = correlations
+    if blocks.shape[1] == 3 or not sigmas[:, 3:].any():
+        return
+    still = np.isnan(table.numbers_of(stations, table.VELOCITIES)) & ~sigmas[:, 3:].any(
+        axis=1, keepdims=True
+    )
+    stations[table.VELOCITY_SIGMAS] = np.where(still, np.nan, sigmas[:, 3:])
+    correlations = block_correlations(blocks, (_AXES, _RATES))
+    if "rxvx" in stations or (abs(correlations) > 1e-9).any():
+        stations[table.RATE_CORRELATIONS] = correlations

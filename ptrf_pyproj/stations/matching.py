@@ -7,7 +7,7 @@ code takes the key that the other sets give that code.
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -138,6 +138,16 @@ def _far_apart(keys: list[np.ndarray], positions: list[FloatArray]) -> set[str]:
     few = np.bincount(pair)[pair] < 3
     limit = np.maximum(_FAR_METRES, _FAR_RATIO * np.where(few, typical.clip(max=500), typical))
     return set(names[codes[distances > limit]])
+
+
+class HasStations(Protocol):
+    """A result that has stations, such as a `Selection`."""
+
+    @property
+    def stations(self) -> pd.DataFrame: ...
+
+
+IdsLike: TypeAlias = str | Iterable[str] | pd.DataFrame | HasStations
 
 
 def as_ids(wanted: Any) -> list[str]:

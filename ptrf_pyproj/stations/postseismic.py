@@ -24,13 +24,19 @@ class PostSeismic(Displayed):
 
     terms: pd.DataFrame
     source: str = ""
+    # Whether to warn of stations that have no model at all. Off where other sets have one.
+    expected: bool = True
+
+    def covers(self, stations: pd.DataFrame) -> bool:
+        """Whether any of these stations has a model."""
+        return not self._terms_of(stations).empty
 
     def displacements(
         self, stations: pd.DataFrame, xyz: FloatArray, epochs: FloatArray, quiet: bool = False
     ) -> FloatArray:
         """Each station's displacement at its epoch, (n, 3), in geocentric metres."""
         terms = self._terms_of(stations)
-        if terms.empty and not quiet:
+        if terms.empty and self.expected and not quiet:
             warn(f"{self.source or 'psd'}: no post-seismic model is for any of these stations.")
         rows = terms["row"].to_numpy(int)
         elapsed = np.maximum(epochs[rows] - terms["event"].to_numpy(), 0) / terms["tau"].to_numpy()

@@ -134,15 +134,20 @@ class LocalResiduals:
         cofactors = self.cofactors[row * len(vectors) : (row + 1) * len(vectors)]
         return float((vectors * np.linalg.solve(cofactors, vectors)).sum())
 
-    def normalized(self, yardstick: float) -> FloatArray:
+    def normalized(self, yardstick: float | FloatArray) -> FloatArray:
         """Each row's largest |v| / (yardstick·σᵥ)."""
         ratios = np.where(abs(self.values) > ROUNDING, abs(self.ratios), 0)
-        return ratios.max(axis=1) / yardstick
+        return (ratios / yardstick).max(axis=1)
 
     def to_table(self, yardstick: float) -> pd.DataFrame:
         columns = pd.DataFrame(self.values, columns=(ENU + VELOCITY_ENU)[: self.values.shape[1]])
         columns[SIGMA_ENU] = self.sigmas[:, :3]
         return columns.assign(normalized=self.normalized(yardstick))
+
+
+def robust_scatter(values: FloatArray) -> float:
+    """The standard deviation that the median size of some values suggests."""
+    return float(np.median(abs(np.asarray(values)))) / 0.6745 if len(values) else 0.0
 
 
 def wrms(residuals: pd.DataFrame) -> pd.Series:

@@ -12,9 +12,17 @@ from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.registry import frame_name
-from ptrf_pyproj.stations import table
-from ptrf_pyproj.stations.covariance import position_blocks, velocity_blocks
+from ptrf_pyproj.stations import pairing, table
+from ptrf_pyproj.stations.covariance import (
+    position_blocks,
+    station_blocks,
+    table_covariance,
+    velocity_sigmas,
+)
+from ptrf_pyproj.stations.postseismic import PostSeismic
+from ptrf_pyproj.stations.segments import velocity_estimates
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -25,6 +33,9 @@ class Solution(Displayed):
     (3n × 3n), or X, Y, Z, VX, VY, VZ (6n × 6n). It is a NumPy array; a SciPy sparse array
     when it is large and mostly zeros; or None, when the sigma columns say all that is known.
     `notes` says what the reader assumed, and `statistics` is SINEX's block of that name.
+
+    The table's error columns are the matrix's. If its sigmas are edited the matrix follows, with
+    its correlations; to sort or filter it is an error, except by `take`.
     """
 
     stations: GeoDataFrame
@@ -33,6 +44,8 @@ class Solution(Displayed):
     source: str = ""
     format: str = ""
     statistics: Mapping[str, float] = field(default_factory=dict)
+    # Whether time counts in years of 365.25 days, as in other software's SINEX files.
+    julian_years: bool = False
 
     def __post_init__(self) -> None:
         if not isinstance(self.stations, GeoDataFrame):
@@ -40,29 +53,35 @@ class Solution(Displayed):
         if self.covariance is None:
             return
         convert = sparse.csr_array if sparse.issparse(self.covariance) else np.asarray
-        object.__setattr__(self, "covariance", convert(self.covariance, dtype=np.float64))
-        n, shape = len(self.stations), self.covariance.shape
-        if shape not in ((3 * n, 3 * n), (6 * n, 6 * n)):
-            raise PtrfError(
-                f"The covariance of {n} stations must be {3 * n} or {6 * n} square, not {shape}."
-            )
-        # A product with one vector finds a missing value or a lopsided matrix at little cost.
-        probe = np.cos(np.arange(shape[0]))
-        if sparse.issparse(self.covariance):
-            left, right = probe @ self.covariance, self.covariance @ probe
-        else:  # not through NumPy's BLAS, whose idle threads would then slow SciPy's
-            left, right = (np.einsum(f"ij,{k}", self.covariance, probe) for k in "ij")
-        if not np.isfinite(left).all() or (self.covariance.diagonal() < 0).any():
-            raise PtrfError("The covariance has a missing value or a negative variance.")
-        if n and abs(left - right).max() > 1e-6 * abs(left).max():
-            raise PtrfError("The covariance is not symmetric. Give both triangles.")
-        sigmas = np.sqrt(self.covariance.diagonal()).reshape(n, self.width)
-        names = [*table.SIGMAS, *table.VELOCITY_SIGMAS]
-        absent = {
-            name: s for name, s in zip(names, sigmas.T, strict=False) if name not in self.stations
-        }
-        if absent:
-            object.__setattr__(self, "stations", self.stations.assign(**absent))
+        notes = list(self.notes)
+        stations, matrix = pairing.paired(
+            self.stations, convert(self.covariance, dtype=float), notes
+        )
+        fields = {"stations": stations, "covariance": matrix, "notes": tuple(notes)}
+        for name, value in (*fields.items(), ("_order", pairing.order_of(stations))):
+            object.__setattr__(self, name, value)
+
+    def current(self) -> "Solution":
+        """This solution, with a matrix that follows any edit of its table in place."""
+        order = vars(self).get("_order")
+        edited = self.covariance is not None and pairing.is_edited(
+            self.stations, self.covariance, order
+        )
+        return replace(self) if edited else self
+
+    def with_covariance(self, stations: GeoDataFrame, covariance: linalg.Matrix) -> "Solution":
+        """With other stations and their matrix, which sets their error columns."""
+        return replace(self, stations=pairing.unpaired(stations), covariance=covariance)
+
+    def at_epoch(
+        self, t: EpochLike, *, psd: PostSeismic | None = None, allow_epoch_mismatch: bool = False
+    ) -> "Solution":
+        """A row for each station, moved to `t` with its covariance. `psd` is from `read_psd`."""
+        from ptrf_pyproj.stations.epochs import move  # which is built on this class
+
+        if psd is not None and not isinstance(psd, PostSeismic):
+            raise PtrfError("A Solution takes post-seismic models that read_psd has read.")
+        return move(self.current(), as_epoch(t), psd, allow_epoch_mismatch)
 
     @property
     def width(self) -> int:
@@ -73,10 +92,13 @@ class Solution(Displayed):
 
     def take(self, rows: IntArray) -> "Solution":
         """The stations at these row positions, with their part of the covariance."""
-        covariance = self.covariance
-        if covariance is not None:
-            covariance = linalg.submatrix(covariance, linalg.expand(rows, self.width))
-        return replace(self, stations=self.stations.iloc[rows], covariance=covariance)
+        whole, rows = self.current(), np.arange(len(self.stations))[rows]
+        if np.array_equal(rows, np.arange(len(self.stations))):
+            return whole
+        if whole.covariance is None:
+            return replace(self, stations=self.stations.iloc[rows])
+        covariance = linalg.submatrix(whole.covariance, linalg.expand(rows, self.width))
+        return whole.with_covariance(whole.stations.iloc[rows], covariance)
 
     def values(self, width: int) -> FloatArray:
         """Positions (n, 3), or positions and velocities (n, 6)."""
@@ -89,22 +111,23 @@ class Solution(Displayed):
 
     def errors(self, width: int) -> linalg.Matrix | None:
         """The covariance of `values(width)`: sparse if it comes from columns; None if unknown."""
-        n = len(self.stations)
-        if self.covariance is not None and self.width >= width:
-            rows = np.arange(n * self.width).reshape(n, -1)[:, :width]
-            return linalg.submatrix(self.covariance, rows.ravel())
-        positions = self.covariance
-        if positions is None:
-            blocks = position_blocks(self.stations)
-            positions = None if blocks is None else linalg.block_diagonal(blocks)
-        if width == 3 or positions is None:
-            return positions
-        velocities = velocity_blocks(self.stations)
-        if velocities is None:
+        stations, matrix = self.stations, self.current().covariance
+        if matrix is not None and self.width >= width:
+            rows = np.arange(len(stations) * self.width).reshape(len(stations), -1)[:, :width]
+            return linalg.submatrix(matrix, rows.ravel())
+        blocks = position_blocks(stations)
+        if blocks is None:
+            return None
+        if width == 3:
+            return linalg.block_diagonal(blocks)
+        if velocity_sigmas(stations) is None:
             raise PtrfError("Positions have sigmas but velocities don't: svx, svy, svz is missing.")
-        first, second = (sparse.kron(sparse.eye_array(n), np.eye(6, 3, -k), "csr") for k in (0, 3))
-        rates = linalg.sandwich(second, linalg.block_diagonal(velocities))
-        return linalg.sandwich(first, positions) + rates
+        if matrix is None:
+            return table_covariance(stations, velocity_estimates(stations))
+        own = station_blocks(stations)
+        own[:, :3, :3] = 0
+        spread = sparse.kron(sparse.eye_array(len(stations)), np.eye(6, 3), "csr")
+        return linalg.sandwich(spread, matrix) + linalg.block_diagonal(own)
 
     def summary(self) -> Summary:
         stations = self.stations

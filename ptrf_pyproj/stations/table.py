@@ -25,10 +25,12 @@ CORRELATIONS = ["rxy", "rxz", "ryz"]
 VELOCITIES = ["vx", "vy", "vz"]
 LOCAL_VELOCITIES = ["ve", "vn", "vu"]  # in tables and layers; stations have only vx, vy, vz
 VELOCITY_SIGMAS = ["svx", "svy", "svz"]
+RATE_CORRELATIONS = ["rxvx", "ryvy", "rzvz"]  # of each coordinate with its own velocity
 POST_SEISMIC = ["psd_x", "psd_y", "psd_z"]
 LABELS = ["id", "domes", "code", "name", "site", "technique"]
 SPAN = ["valid_from", "valid_to"]
-NUMBERS = ["epoch", *SIGMAS, *CORRELATIONS, *VELOCITIES, *VELOCITY_SIGMAS, *SPAN, *POST_SEISMIC]
+NUMBERS = ["epoch", *SIGMAS, *CORRELATIONS, *VELOCITIES, *VELOCITY_SIGMAS, *RATE_CORRELATIONS]
+NUMBERS += [*SPAN, *POST_SEISMIC]
 
 FASTEST = 1.0  # m/yr; plates move 0.25 at most
 

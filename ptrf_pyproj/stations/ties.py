@@ -8,7 +8,7 @@ import pandas as pd
 from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import linalg
-from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import typical_epoch
 from ptrf_pyproj.stations.matching import point_keys
@@ -67,6 +67,24 @@ class Survey:
             return vectors, variance * np.eye(vectors.size)
         wide = np.kron(difference, axes.T if self.local_errors else np.eye(3))
         return vectors, wide @ self.covariance @ wide.T
+
+
+@dataclass(frozen=True)
+class TieVectors:
+    """Vectors (n, 3) between the points `ends` (n, 2), at their own `epochs`."""
+
+    ends: np.ndarray
+    values: FloatArray
+    covariance: linalg.Matrix
+    epochs: FloatArray
+
+    @classmethod
+    def none(cls) -> "TieVectors":
+        return cls(np.empty((0, 2), object), np.empty((0, 3)), np.empty((0, 0)), np.empty(0))
+
+    def take(self, rows: IntArray) -> "TieVectors":
+        covariance = linalg.submatrix(self.covariance, linalg.expand(rows))
+        return TieVectors(self.ends[rows], self.values[rows], covariance, self.epochs[rows])
 
 
 @dataclass(frozen=True, eq=False, repr=False)

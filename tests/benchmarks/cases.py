@@ -118,6 +118,36 @@ def combination():
     yield Figure("18 × 20,000, memory / 2 GB", peak / 2, 1, f"{peak:.2f} GB")
 
 
+def series(count, outliers=0.0):
+    """Weekly solutions of 300 stations, and their reference."""
+    random = np.random.default_rng(0)
+    xyz, speeds = plain.globe(300, random), random.normal(0, 0.02, (300, 3))
+    solutions = {}
+    for week in range(count):
+        noise = random.normal(0, 0.002, xyz.shape)
+        noise[random.random(300) < outliers] += random.uniform(0.02, 0.2)
+        moved = plain.helmert(xyz + speeds * week / 52, random.normal(size=7)) + noise
+        solutions[f"w{week}"] = plain.stations(moved, epoch=2000 + week / 52)
+    return solutions, plain.stations(xyz, velocities=speeds, epoch=2000)
+
+
+def stack_series(count, given=None, reject=None):
+    solutions, reference = given or series(count)
+    datum = ptrf.MinimumConstraints(reference)
+    return ptrf.combine(solutions, datum=datum, velocities=True, reject=reject)
+
+
+def stacking():
+    short, long = series(100), series(1000)
+    times = in_turns(lambda: stack_series(0, long), lambda: stack_series(0, short), repeats=2)
+    yield time_ratio("1,000 solutions of 300 / 100 solutions", *times, 12)
+    clean, dirty = series(300), series(300, 0.01)
+    times = in_turns(lambda: stack_series(0, dirty, 4.5), lambda: stack_series(0, clean), repeats=2)
+    yield time_ratio("300 solutions, 1 % outliers / none", *times, 3)
+    peak = peak_gigabytes(stack_series, 2000)
+    yield Figure("2,000 solutions of 300, memory / 2 GB", peak / 2, 1, f"{peak:.2f} GB")
+
+
 def candidates(count):
     random = np.random.default_rng(0)
     return plain.stations(plain.globe(count, random), random.uniform(0.001, 0.004, (count, 3)))
@@ -148,4 +178,4 @@ def selection():
     yield Figure("20,000 → 100, memory / 1 GB", peak, 1, f"{peak:.2f} GB")
 
 
-CASES = {case.__name__: case for case in (apply, batches, sinex, combination, selection)}
+CASES = {case.__name__: case for case in (apply, batches, sinex, combination, stacking, selection)}

@@ -11,7 +11,7 @@ from ptrf_pyproj.errors import PtrfError, line_error
 from ptrf_pyproj.geodesy.dates import SINEX_DATE, from_sinex_date
 from ptrf_pyproj.io import rows
 from ptrf_pyproj.io.content import Content
-from ptrf_pyproj.stations.segments import DISCONTINUITY_COLUMNS
+from ptrf_pyproj.stations.discontinuities import DISCONTINUITY_COLUMNS
 
 _OPENING = re.compile(rb"^\+([A-Z][A-Z_0-9]*/[A-Z_0-9/]+)([^\n]*)\n", re.M)
 _DATE = re.compile(SINEX_DATE)

@@ -11,6 +11,8 @@ from ptrf_pyproj.io.sinex.blocks import Sinex
 _MARK = "PTRF1"
 _ROOM = 56
 FRAME = ("frame", "----", "--")
+YEARS = ("years", "----", "--")  # "decimal" where time doesn't count in years of 365.25 days
+POST_SEISMIC = "psd"  # followed by the solution number; the text is X:Y:Z in metres
 
 Labels = dict[tuple[str, str, str], str]  # (field, site code, point code) → text
 

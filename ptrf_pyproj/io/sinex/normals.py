@@ -1,8 +1,10 @@
 """From the matrices of a SINEX file to the values and covariance of its stations."""
 
+import contextlib
 from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from scipy import sparse
 from scipy.linalg import orth
 
@@ -75,21 +77,33 @@ def read_covariance(sinex: Sinex, parameters: Parameters) -> Matrix:
         covariance = linalg.submatrix(whole, parameters.rows)
     if kind == "CORR":
         covariance = _from_correlations(covariance, sigmas)
-    try:
-        linalg.require_positive_definite(covariance, "The covariance")
-    except NotPositiveDefinite:
-        rounding = sparse.diags_array(covariance.diagonal() * 1e-10)
-        try:
-            linalg.require_positive_definite(covariance + rounding, "The covariance")
-        except NotPositiveDefinite as error:
-            raise _not_positive(sinex, parameters.entries[error.row]) from error
-        warn(f"{sinex.source}: the covariance is singular, not positive definite.", notes)
+    _require_covariance(sinex, parameters, covariance)
     ratios = sigmas[sigmas > 0] / np.sqrt(covariance.diagonal()[sigmas > 0])
     if len(ratios) and abs(np.median(ratios) - 1) > 0.01:
         notes.append(
             f"STD_DEV is {np.median(ratios):.3g} times the matrix's sigmas, which are used."
         )
     return covariance
+
+
+def _require_covariance(sinex: Sinex, parameters: Parameters, covariance: Matrix) -> None:
+    """A velocity that is printed on several segments makes the matrix singular, and rightly so."""
+    with contextlib.suppress(NotPositiveDefinite):
+        return linalg.require_positive_definite(covariance, "The covariance")
+    rounding = sparse.diags_array(covariance.diagonal() * 1e-10)
+    try:
+        linalg.require_positive_definite(covariance + rounding, "The covariance")
+    except NotPositiveDefinite as error:
+        raise _not_positive(sinex, parameters.entries[error.row]) from error
+    printed = pd.DataFrame([(e.kind, e.value) for e in parameters.entries])
+    distinct = np.flatnonzero(~(printed.duplicated() & printed[0].str.startswith("VEL")))
+    try:
+        linalg.require_positive_definite(linalg.submatrix(covariance, distinct), "The covariance")
+    except NotPositiveDefinite:
+        warn(
+            f"{sinex.source}: the covariance is singular, not positive definite.",
+            sinex.content.notes,
+        )
 
 
 def _invert_information(sinex: Sinex, parameters: Parameters, sigmas: FloatArray) -> Matrix:

@@ -15,7 +15,7 @@ from ptrf_pyproj.io.header_frames import header_frame, labelled_frame
 from ptrf_pyproj.io.sinex import labels, normals
 from ptrf_pyproj.io.sinex.blocks import Entry, SegmentKey, Sinex
 from ptrf_pyproj.stations import table
-from ptrf_pyproj.stations.segments import with_spans
+from ptrf_pyproj.stations.discontinuities import with_spans
 from ptrf_pyproj.stations.solution import Solution
 
 KINDS = ("STAX", "STAY", "STAZ", "VELX", "VELY", "VELZ")
@@ -53,7 +53,15 @@ def read_sinex(sinex: Sinex, unconstrain: bool = False) -> Solution:
     if "SOLUTION/DISCONTINUITY" in sinex.blocks:
         stations = with_spans(stations, sinex.discontinuities())
     notes = tuple(sinex.content.notes)
-    return Solution(stations, covariance, notes, sinex.source, "SINEX", sinex.statistics())
+    return Solution(
+        stations,
+        covariance,
+        notes,
+        sinex.source,
+        "SINEX",
+        sinex.statistics(),
+        labels.YEARS not in own,
+    )
 
 
 def _segments(sinex: Sinex, entries: list[Entry]) -> Segments:
@@ -137,7 +145,17 @@ def _records(
     for record, name, (code, point, _) in zip(records, ids, segments, strict=True):
         record["id"] = name
         record |= {f: own[f, code, point] or None for f in table.LABELS if (f, code, point) in own}
+    _add_post_seismic(sinex, own, segments, records)
     return records
+
+
+def _add_post_seismic(
+    sinex: Sinex, own: labels.Labels, segments: Segments, records: list[dict[str, Any]]
+) -> None:
+    texts = [own.get((labels.POST_SEISMIC + soln, code, point)) for code, point, soln in segments]
+    for record, text in zip(records, texts, strict=True) if any(texts) else ():
+        with rows.at_line(sinex.source, record["line"]):
+            record.update(zip(table.POST_SEISMIC, rows.three_numbers(text or "0:0:0"), strict=True))
 
 
 def _sigmas(sinex: Sinex, segments: Segments) -> FloatArray:

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError
-from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy import frames, linalg
 from ptrf_pyproj.geodesy.conversions import from_xyz
 from ptrf_pyproj.geodesy.dates import decimal_year, to_sinex_date
 from ptrf_pyproj.geodesy.linalg import Matrix
@@ -55,7 +55,9 @@ def sinex_lines(solution: Solution) -> Iterator[str]:
     yield f"%=SNX 2.02 --- {now} --- {first} {last} C {count:05d} 2 S"
     reference = [f" {'REFERENCE FRAME':18} {_ascii(registry.frame_name(stations.crs), 60)}"]
     yield from _block("FILE/REFERENCE", [*reference, f" {'SOFTWARE':18} ptrf-pyproj"])
-    yield from _block("FILE/COMMENT", labels.label_lines(_labels(stations, keys)))
+    yield from _block(
+        "FILE/COMMENT", labels.label_lines(_labels(stations, keys) | _motion(solution, keys))
+    )
     header = "*CODE PT __DOMES__ T _STATION DESCRIPTION__ APPROX_LON_ APPROX_LAT_ _APP_H_"
     yield from _block("SITE/ID", _site_lines(stations, keys, letters, values[:, :3]), header)
     header = "*CODE PT SOLN T _DATA_START_ __DATA_END__ _MEAN_EPOCH_"
@@ -74,10 +76,13 @@ def sinex_lines(solution: Solution) -> Iterator[str]:
 
 def _covariance(solution: Solution, present: np.ndarray, variances: np.ndarray) -> Matrix | None:
     """The covariance of the parameters that are written, if sigmas alone don't say it all."""
-    if solution.covariance is None and "rxy" not in solution.stations:
+    stations = solution.stations
+    if solution.covariance is None and not {"rxy", "rxvx"} & set(stations.columns):
         return None
     if solution.covariance is not None and solution.covariance.shape[0] == present.sum():
         return solution.covariance
+    if present[:, 3:].any() and variances[:, 3:].any():
+        return linalg.submatrix(solution.errors(6), np.flatnonzero(present))
     is_position = np.nonzero(present)[1] < 3
     spread = sparse.eye_array(len(is_position), format="csr")[:, is_position]
     rest = sparse.diags_array(np.where(is_position, 0, variances[present]))
@@ -141,6 +146,16 @@ def _labels(stations: GeoDataFrame, keys: list[SegmentKey]) -> labels.Labels:
     for field, (wanted, implied) in pairs.items():
         differing = (row for row in zip(keys, wanted, implied, strict=True) if row[1] != row[2])
         found |= {(field, key[0], key[1]): text for key, text, _ in differing}
+    return found
+
+
+def _motion(solution: Solution, keys: list[SegmentKey]) -> labels.Labels:
+    """How time counts, and the post-seismic displacements that the positions include."""
+    found = {} if solution.julian_years else {labels.YEARS: "decimal"}
+    included = np.nan_to_num(table.numbers_of(solution.stations, table.POST_SEISMIC))
+    for (code, point, number), shift in zip(keys, included.round(9).tolist(), strict=True):
+        if any(shift):
+            found[labels.POST_SEISMIC + number, code, point] = ":".join(map(repr, shift))
     return found
 
 

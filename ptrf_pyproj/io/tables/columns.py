@@ -81,7 +81,10 @@ def _synonyms() -> dict[str, list[str]]:
     found["se"] += _joined(_SIGMA, ["lon"])
     found["sn"] += _joined(_SIGMA, ["lat"])
     found["su"] += _joined(_SIGMA, ["h"])
-    found |= {n: [n.replace("_", "")] for n in (*table.CORRELATIONS, *table.POST_SEISMIC, "soln")}
+    found |= {
+        n: [n.replace("_", "")]
+        for n in (*table.CORRELATIONS, *table.RATE_CORRELATIONS, *table.POST_SEISMIC, "soln")
+    }
     return found
 
 

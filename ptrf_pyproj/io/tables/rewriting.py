@@ -176,7 +176,12 @@ def _write_station_values(
 def _station_values(stations: GeoDataFrame, xyz: FloatArray) -> dict[tuple[str, ...], FloatArray]:
     """Whatever a table may hold besides positions, in SI units."""
     axes, found = enu_axes(xyz), {}
-    for names in (table.VELOCITIES, table.POST_SEISMIC, table.VELOCITY_SIGMAS):
+    for names in (
+        table.VELOCITIES,
+        table.POST_SEISMIC,
+        table.VELOCITY_SIGMAS,
+        table.RATE_CORRELATIONS,
+    ):
         if names[0] in stations:
             found[tuple(names)] = table.numbers_of(stations, names)
     if (velocities := found.get(tuple(table.VELOCITIES))) is not None:

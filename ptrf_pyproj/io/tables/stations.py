@@ -51,8 +51,9 @@ def table_stations(
         if (correlations := block_correlations(blocks)).any():
             known[table.CORRELATIONS] = correlations
     _add_velocities(known, grid, axes)
-    if grid.has(table.POST_SEISMIC):
-        known[table.POST_SEISMIC] = np.column_stack([grid.numbers(n) for n in table.POST_SEISMIC])
+    for names in (table.RATE_CORRELATIONS, table.POST_SEISMIC):
+        if grid.has(names):
+            known[names] = np.column_stack([grid.numbers(name) for name in names])
     own = {f"{n}_" if n in known else n: values for n, values in grid.others().items()}
     known = known.assign(**own)
     if as_points:

@@ -1,0 +1,115 @@
+"""From prepared inputs and a datum to a `Combination`."""
+
+from dataclasses import replace
+
+import numpy as np
+from pyproj import CRS
+from scipy import sparse
+
+from ptrf_pyproj.combination import tables
+from ptrf_pyproj.combination.adjustment import Network, solve
+from ptrf_pyproj.combination.connectivity import require_connected
+from ptrf_pyproj.combination.constraints import build_constraints
+from ptrf_pyproj.combination.datum import FixedDatum
+from ptrf_pyproj.combination.groups import build_groups
+from ptrf_pyproj.combination.jumps import warn_of_jumps
+from ptrf_pyproj.combination.looseness import tightened
+from ptrf_pyproj.combination.normals import require_size
+from ptrf_pyproj.combination.reference import BARELY_DETERMINED, Pairs, barely_determined, pair
+from ptrf_pyproj.combination.result import Combination
+from ptrf_pyproj.combination.rounds import Settings, adjust
+from ptrf_pyproj.combination.screening import Comparison, note_the_weak
+from ptrf_pyproj.combination.state import Setup, State
+from ptrf_pyproj.combination.unknowns import Unknowns, arrange
+from ptrf_pyproj.combination.variances import warn_of_factors
+from ptrf_pyproj.errors import listing
+from ptrf_pyproj.geodesy.arrays import BoolArray
+from ptrf_pyproj.geodesy.design import centring
+from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.residuals import OUTLIER
+
+Datums = list[FixedDatum | Pairs]
+
+
+def solve_frame(setup: Setup, frame: CRS, settings: Settings) -> Combination:
+    """Adjust the observations under a first datum, check that against them, and report."""
+    inputs, unknowns = arrange(setup.inputs, setup.motion)
+    require_size(3 * unknowns.count, sum(member.parameters for member in inputs.members))
+    setup, notes = replace(setup, inputs=inputs), list(inputs.notes)
+    every = np.ones(sum(len(member.keys) for member in inputs.members), dtype=bool)
+    paired = [d if isinstance(d, FixedDatum) else pair(d, inputs, unknowns) for d in setup.datums]
+    datums = _without_the_weak(paired, setup, unknowns, every, None)
+    network = _network(setup, unknowns, datums)
+    outcome = adjust(network, settings, inputs.borrowed, notes)
+    state = State(setup, unknowns, network, outcome, datums)
+    state = _with_checked_datum(state, settings.reject, notes)
+    _comment(state, settings, notes)
+    return tables.combination(state, frame, notes)
+
+
+def _network(setup: Setup, unknowns: Unknowns, datums: Datums) -> Network:
+    inputs, centre = setup.inputs, centring(unknowns.anchors)
+    groups = build_groups(inputs, unknowns)
+    constraints = build_constraints(datums, inputs, unknowns, centre)
+    require_connected(groups, unknowns.anchors, constraints, centre)
+    tight, loose = zip(*(tightened(group, centre) for group in groups), strict=True)
+    anchors = np.zeros((unknowns.count, 3))
+    anchors[: len(unknowns.anchors)] = unknowns.anchors
+    looseness = sparse.csr_array(sparse.block_diag(loose))
+    return Network(tight, constraints, looseness, centre, anchors, inputs.weighted)
+
+
+def _without_the_weak(
+    datums: Datums, setup: Setup, unknowns: Unknowns, active: BoolArray, notes: list[str] | None
+) -> Datums:
+    """Barely determined stations leave a datum, unless the user has chosen its stations."""
+    kept: Datums = []
+    for each in datums:
+        if isinstance(each, Pairs):
+            weak = barely_determined(each, setup.inputs, unknowns, active)
+            if each.reference.datum.stations is None:
+                each = each.without(weak, BARELY_DETERMINED)
+            if notes is not None:
+                note_the_weak(each, weak, notes)
+        kept.append(each)
+    return kept
+
+
+def _with_checked_datum(state: State, reject: float | None, notes: list[str]) -> State:
+    """Observations don't depend on the datum, so a better one needs just one more solve."""
+    setup, unknowns, solved = state.setup, state.unknowns, state.outcome.solved
+    datums = _without_the_weak(state.datums, setup, unknowns, solved.active, notes)
+    for number, each in enumerate(datums):
+        if isinstance(each, Pairs):
+            comparison = Comparison(each, unknowns, state.network, solved, setup.inputs.epoch)
+            if reject is None:
+                comparison.warn_if_distorted(notes)
+            else:
+                datums[number] = each.without(comparison.outliers(reject), OUTLIER)
+    pairs = zip(datums, state.datums, strict=True)
+    if all(
+        not isinstance(a, Pairs) or not isinstance(b, Pairs) or (a.used == b.used).all()
+        for a, b in pairs
+    ):
+        return state
+    constraints = build_constraints(datums, setup.inputs, unknowns, state.network.centre)
+    network = replace(state.network, constraints=constraints)
+    outcome = replace(state.outcome, solved=solve(network, state.outcome.weighting))
+    return State(setup, unknowns, network, outcome, datums)
+
+
+def _comment(state: State, settings: Settings, notes: list[str]) -> None:
+    inputs, solved = state.setup.inputs, state.outcome.solved
+    solved.test.warn_if_gross(notes)
+    if settings.variance_factors:
+        names = [member.name for member in inputs.members]
+        warn_of_factors(names, solved.factors, state.outcome.factor_errors, notes)
+    if state.setup.motion:
+        warn_of_jumps(inputs, state.network, solved, notes)
+    if assumed := [member for member in inputs.members if member.assumed]:
+        first = table.numbers_of(assumed[0].stations, table.VELOCITY_SIGMAS)[0, 0]
+        sigma = first * np.sqrt(solved.factors[-1] * solved.test.variance_factor)
+        notes.append(
+            f"The velocities of {listing(m.name for m in assumed)} have no sigmas, and get "
+            f"{sigma * 1000:.2g} mm/yr: their scatter, where the data show it."
+        )

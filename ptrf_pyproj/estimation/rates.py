@@ -1,0 +1,93 @@
+"""A variance of their own for velocities that have no sigmas."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+from geopandas import GeoDataFrame
+
+from ptrf_pyproj.errors import quietly
+from ptrf_pyproj.estimation.solver import Estimate, Problem
+from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.covariance import velocity_sigmas
+from ptrf_pyproj.stations.residuals import robust_scatter
+from ptrf_pyproj.stations.solution import Solution
+
+_ROUNDS = 8
+
+
+@dataclass(frozen=True)
+class Fit:
+    """An estimate, with the two sets on their common points, and those that were too far apart."""
+
+    source: Solution
+    target: Solution
+    far_apart: GeoDataFrame
+    problem: Problem
+    estimate: Estimate
+    notes: list[str]
+
+
+def with_velocity_sigmas(given: Mapping[str, Solution], fit: Callable[..., Fit]) -> Fit:
+    """The fit, with the sigma that missing ones must have for the velocities' scatter.
+
+    They get it before the sets move, so that the epoch of the comparison doesn't matter. A set
+    with no sigmas at all counts as exact, unless the other has none either.
+    """
+    weighted = [role for role, s in given.items() if table.sigmas_of(s.stations) is not None]
+    bare = [role for role in weighted or given if velocity_sigmas(given[role].stations) is None]
+    if not bare:
+        return fit(given)
+    stated = [table.sigmas_of(given[role].stations) for role in weighted]
+    typical = np.sqrt(sum(np.median(np.square(each)) for each in stated if each is not None))
+    sigma = 0.1 * (typical or 1.0)  # of the difference of the two sets, per year
+    for round_ in range(_ROUNDS):
+        with quietly():
+            trial = fit(_filled(given, bare, sigma, bool(weighted)), weighted=bool(weighted))
+        before, sigma = sigma, _next_sigma(trial, sigma, robust=not round_)
+        if round_ and abs(sigma / before - 1) < 1e-3:
+            break
+    final = fit(_filled(given, bare, sigma, bool(weighted)), weighted=bool(weighted))
+    scatter = sigma * final.estimate.test.variance_factor**0.5 * 1000
+    if not weighted:
+        final.notes.append("Neither set has sigmas: weights are equal, and σ₀ is in metres.")
+    final.notes.append(f"Velocities without sigmas get their own scatter, {scatter:.2g} mm/yr.")
+    made_up = (
+        table.NUMBERS[1:] if not weighted else [*table.VELOCITY_SIGMAS, *table.RATE_CORRELATIONS]
+    )
+    unstated = [name for name in made_up if name not in given["source"].stations]
+    return replace(
+        final, source=Solution(final.source.stations.drop(columns=unstated, errors="ignore"))
+    )
+
+
+def _filled(
+    given: Mapping[str, Solution], bare: list[str], sigma: float, weighted: bool
+) -> dict[str, Solution]:
+    share = 1 / np.sqrt(len(bare))
+    columns = dict.fromkeys(table.VELOCITY_SIGMAS, sigma * share)
+    columns |= {} if weighted else dict.fromkeys(table.SIGMAS, share)
+    return {
+        role: replace(each, stations=each.stations.assign(**columns)) if role in bare else each
+        for role, each in given.items()
+    }
+
+
+def _next_sigma(fit: Fit, sigma: float, robust: bool) -> float:
+    """The sigma with which velocities would have the same σ₀ as positions.
+
+    A move is a triangular change of the observations, so χ² is the sum of the two parts.
+    """
+    estimate, count = fit.estimate, len(fit.problem.source)
+    variances = fit.problem.covariance.diagonal().reshape(count, 6)[:, 3:]
+    ratios = estimate.residuals[:, 3:] / np.sqrt(variances)
+    dof, own = estimate.test.dof / 2, (ratios[estimate.kept] ** 2).sum()
+    if dof < 2 or abs(estimate.residuals[estimate.kept, 3:]).max() < 1e-9:
+        return sigma
+    of_positions = (estimate.test.chi2 - own) / dof
+    of_velocities = robust_scatter(ratios.ravel()) ** 2 if robust else own / dof
+    if abs(estimate.residuals[estimate.kept, :3]).max() < 1e-8 or of_positions <= 0:
+        of_positions = 1.0 if fit.problem.weighted else of_velocities
+    typical = float(np.median(variances))
+    wanted = sigma**2 + typical * (of_velocities / of_positions - 1)
+    return float(np.sqrt(max(wanted, 1e-4 * typical)))

@@ -1,0 +1,94 @@
+"""Where a station is at a date, and with what errors: the one model of motion.
+
+    X(t) = X₀ + V·(t − t₀) + P(t)
+
+in the segment that holds t. P is whatever isn't linear, at present the post-seismic terms. A
+row's position includes P at its own epoch, and the columns psd_x, psd_y, psd_z remember how much.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from ptrf_pyproj.geodesy import linalg
+from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
+from ptrf_pyproj.stations import covariance, table
+from ptrf_pyproj.stations.postseismic import PostSeismic
+from ptrf_pyproj.stations.solution import Solution
+
+
+def moving_rows(stations: pd.DataFrame) -> BoolArray:
+    """Which rows have a velocity, and the epoch that it counts from."""
+    velocities = table.numbers_of(stations, table.VELOCITIES)
+    moving = np.asarray(np.isfinite(velocities).all(axis=1))
+    table.require_rows(moving | np.isnan(velocities).all(axis=1), stations, "a velocity is missing")
+    dated = np.isfinite(table.epochs_of(stations))
+    table.require_rows(~moving | dated, stations, "it has a velocity but no epoch")
+    return moving
+
+
+def included(stations: pd.DataFrame, xyz: FloatArray, psd: PostSeismic | None) -> FloatArray:
+    """P(t₀), (n, 3): what each position holds besides its linear part.
+
+    A row with a velocity is linear, unless it remembers otherwise. One without is where the
+    station really was, so the models say what it holds.
+    """
+    remembered = np.nan_to_num(table.numbers_of(stations, table.POST_SEISMIC))
+    if psd is None or (moving := moving_rows(stations)).all():
+        return remembered
+    modelled = psd.displacements(stations, xyz, table.epochs_of(stations))
+    return np.where(moving[:, None], remembered, np.nan_to_num(modelled))
+
+
+def carried(
+    solution: Solution, dates: FloatArray, psd: PostSeismic | None = None, linear: bool = False
+) -> Solution:
+    """Each row at its date, along its own segment, with its errors. One without a velocity stays.
+
+    P comes from `psd`. Without models it stays as it was, or is taken off if `linear`.
+    """
+    stations = solution.stations
+    moving, xyz = moving_rows(stations), table.xyz_of(stations)
+    elapsed = np.where(moving, dates - table.epochs_of(stations), 0)
+    before = included(stations, xyz, None)
+    after = np.zeros_like(xyz) if linear else before
+    if psd is not None and moving.any():
+        after = psd.displacements(stations, xyz, dates)
+    after = np.where(moving[:, None], after, before)
+    shift = np.nan_to_num(table.numbers_of(stations, table.VELOCITIES)) * elapsed[:, None]
+    shift += after - before
+    moved = table.moved_to(stations, xyz + shift) if shift.any() else stations.copy()
+    moved["epoch"] = dates
+    if (psd is not None and moving.any()) or "psd_x" in stations:
+        moved[table.POST_SEISMIC] = after
+    return (
+        _with_errors(solution, moved, elapsed)
+        if elapsed.any()
+        else replace(solution, stations=moved)
+    )
+
+
+def transition(elapsed: FloatArray) -> FloatArray:
+    """∂(X, V)/∂(X₀, V), (n, 6, 6)."""
+    return np.eye(6) + np.multiply.outer(elapsed, np.eye(6, k=3))
+
+
+def _with_errors(solution: Solution, moved: pd.DataFrame, elapsed: FloatArray) -> Solution:
+    """C' = J·C·Jᵀ, on the whole matrix if there is one, and on each row's block of the table."""
+    jacobians = transition(elapsed)
+    if solution.covariance is not None and solution.width == 6:
+        jacobian = linalg.block_diagonal(jacobians)
+        jacobian.eliminate_zeros()
+        return solution.with_covariance(moved, linalg.sandwich(jacobian, solution.covariance))
+    if table.sigmas_of(moved) is None:
+        return replace(solution, stations=moved)
+    before = covariance.station_blocks(moved)
+    after = jacobians @ before @ jacobians.mT
+    covariance.store_blocks(moved, after)
+    if solution.covariance is None:
+        return replace(solution, stations=moved)
+    growth = linalg.block_diagonal((after - before)[:, :3, :3])
+    total = solution.covariance + growth
+    return solution.with_covariance(moved, total.tocsr() if sparse.issparse(total) else total)
