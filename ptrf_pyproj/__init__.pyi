@@ -9,12 +9,12 @@ from .estimation.estimate import estimate_helmert as estimate_helmert
 from .estimation.result import HelmertFit as HelmertFit
 from .helmert.family import Transformations as Transformations
 from .helmert.transformation import Helmert as Helmert
-from .io.reading import read_discontinuities as read_discontinuities
-from .io.reading import read_psd as read_psd
+from .io.inputs import read_ties as read_ties
 from .io.reading import read_solution as read_solution
-from .io.reading import read_station_list as read_station_list
 from .io.reading import read_stations as read_stations
-from .io.reading import read_ties as read_ties
+from .io.side_files import read_discontinuities as read_discontinuities
+from .io.side_files import read_psd as read_psd
+from .io.side_files import read_station_list as read_station_list
 from .io.transforming import transform_file as transform_file
 from .io.writing import write_stations as write_stations
 from .realization.realize import realize as realize

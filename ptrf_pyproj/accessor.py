@@ -14,7 +14,7 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import as_epoch
 from ptrf_pyproj.helmert.published import BetweenFrames
 from ptrf_pyproj.helmert.transformation import Helmert
-from ptrf_pyproj.io.reading import read_psd
+from ptrf_pyproj.io.side_files import read_psd
 from ptrf_pyproj.io.writing import write_stations
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations import table

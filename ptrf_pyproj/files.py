@@ -9,6 +9,7 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import TypeGuard
 
 from ptrf_pyproj.errors import PtrfError
 
@@ -116,3 +117,7 @@ def file_names(names: Iterable[str]) -> dict[str, str]:
         safe[name] = stem
         taken.add(stem.casefold())
     return safe
+
+
+def is_path(value: object) -> TypeGuard[PathLike]:
+    return isinstance(value, str | os.PathLike)

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 import ptrf_pyproj as ptrf
 from ptrf_pyproj import FixedDatum, Helmert, MinimumConstraints, PtrfWarning, read_stations
 from ptrf_pyproj.cli import app
-from ptrf_pyproj.io.reading import describe
+from ptrf_pyproj.io.describing import describe
 
 pytestmark = pytest.mark.filterwarnings("ignore::ptrf_pyproj.errors.PtrfWarning")
 

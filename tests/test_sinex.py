@@ -234,7 +234,7 @@ GOOD = with_matrix(np.eye(12) * 1e-6 + 1e-7)
     ("text", "cause"),
     [
         (GOOD[:1500], r"line 16: .*truncated"),
-        (GOOD[:-8], r"line \d+: .*truncated"),
+        (GOOD[:-8].replace("00012", "00015"), r"line \d+: .*truncated"),
         (GOOD.replace("    12    10", "    13    10"), r"line 46: .*\(13, 10\) is out of range"),
         (GOOD.replace("     4     4", "     4     7"), "line 21: .*outside the stated triangle"),
         (GOOD.replace("     5     1", "     6     1"), "line 16: .*duplicate"),

@@ -233,3 +233,33 @@ def test_a_combination_past_the_limits_is_refused(monkeypatch):
     history = History(9, 8, segments=False)
     with pytest.raises(PtrfError, match=r"too large.*Stack parts"):
         history.stack(history.series(WEEKS[:5]))
+
+
+@pytest.mark.parametrize("reject", [None, 3.5])
+def test_a_jump_that_the_velocity_absorbs_is_named(reject):
+    history, reference = History(3, 20, segments=False), History(3, 20, segments=False).frame()
+    history.breaks, history.steps = pd.DataFrame([("P004", 2011.5, "P")]), [np.array([0.014, 0, 0])]
+    solutions, datum = history.series(2010 + np.arange(60) / 20), MinimumConstraints(reference[5:])
+    with pytest.warns(PtrfWarning, match=r"Probable jump at P004 \(near 2011.4"):
+        combine(solutions, datum=datum, velocities=True, reject=reject)
+
+
+def test_post_seismic_parts_are_remembered_and_never_mixed_silently():
+    history = History(10)
+    linear, full = (history.frame().ptrf.at_epoch(2015, psd=psd) for psd in (None, history.psd))
+    combined = combine({"a": full, "b": full}, datum="a").stations
+    assert_allclose(combined["psd_x"], full["psd_x"])
+    assert abs(ptrf.estimate_helmert(linear, full, rates=True).helmert.parameters()).max() < 1e-3
+    with pytest.warns(PtrfWarning, match="positions of a are linear"):
+        combine({"a": linear, "b": full}, datum="a", reject=3)
+
+
+def test_sigmas_that_cannot_grow_get_a_warning():
+    with pytest.warns(PtrfWarning, match="too small for epoch 2020"):
+        History(11).frame().drop(columns=SV).ptrf.at_epoch(2020)
+
+
+def test_taking_all_rows_gives_a_copy():
+    solution = ptrf.Solution(History(12).frame())
+    solution.take(np.arange(len(solution.stations))).stations["sx"] *= 10
+    assert (solution.stations["sx"] == 0.002).all()

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 import ptrf_pyproj as ptrf
 from ptrf_pyproj import PtrfError, PtrfWarning, read_stations
 from ptrf_pyproj.errors import quietly
-from ptrf_pyproj.io.reading import describe
-from tests import plain
+from ptrf_pyproj.io.describing import describe
+from tests import plain, samples
 from tests.test_sinex import GOOD, QUIRKS, block
 
 COPIES = 90
@@ -222,6 +222,7 @@ def example(name):
 
 
 SAMPLES = [text.encode() for text in (SSC, OLD_SSC, CRD, PSD, GOOD, QUIRKS)]
+SAMPLES += [text.encode() for text in (samples.EXACT | samples.FIELDS).values()]
 SAMPLES += [gzip.compress(SAMPLES[0]), *map(example, ["simulated_c.csv", "simulated_ties.csv"])]
 
 

@@ -33,7 +33,7 @@ def info(
     Example:
       ptrf info data/simulated_b.snx
     """
-    from ptrf_pyproj.io.reading import describe
+    from ptrf_pyproj.io.describing import describe
 
     console.show(
         describe(path, **_moving(epoch, allow_epoch_mismatch), **reading.options()), as_json

@@ -21,12 +21,15 @@ _VALUES: dict[str, tuple[type, str]] = {
     "encoding": (str, "The code page of a text file, such as cp1250."),
     "layer": (str, "The layer or sheet to read."),
     "height": (float, "The height, in metres, of points that have none."),
-    "vel": (Path, "The VEL file of a Bernese CRD file."),
+    "vel": (Path, "The VEL file of a Bernese or SIRGAS CRD file."),
     "discontinuities": (Path, "A SINEX list of discontinuities."),
     "psd": (Path, "Post-seismic models, applied in moving to --epoch."),
 }
 _COLUMN = "ROLE=HEADING or ROLE=NUMBER for one column; or all in turn, as id,epoch,x,y,z."
-_UNCONSTRAIN = "Remove the a priori constraints of SINEX solutions."
+_FLAGS = {
+    "unconstrain": "Remove the a priori constraints of SINEX solutions.",
+    "unflagged": "Let fits use the rows of a Bernese CRD file that weren't estimated.",
+}
 
 
 @dataclass(frozen=True)
@@ -35,12 +38,12 @@ class Reading:
 
     values: Mapping[str, Any]
     columns: list[str]
-    unconstrain: bool
+    flags: list[str]
 
     def options(self) -> dict[str, Any]:
         """As `read_solution` takes them, for a command with one input."""
         given = {**self.values, "columns": _columns(self.columns) or None}
-        given["unconstrain"] = self.unconstrain or None
+        given |= dict.fromkeys(self.flags, True)
         return {name: value for name, value in given.items() if value is not None}
 
     def files(self) -> list[Path]:
@@ -54,7 +57,7 @@ class Reading:
 
         One without a name is for all inputs that have a use for it, except those kept `apart`.
         """
-        from ptrf_pyproj.io.reading import has_use_for
+        from ptrf_pyproj.io.kinds import has_use_for
 
         found: dict[str, dict[str, Any]] = {name: {} for name in paths}
         for option, named, value in sorted(self._entries(paths), key=lambda e: bool(e[1])):
@@ -65,7 +68,7 @@ class Reading:
         return found
 
     def _entries(self, names: Collection[str]) -> list[tuple[str, str | None, Any]]:
-        entries: list[Any] = [("unconstrain", None, True)] if self.unconstrain else []
+        entries: list[Any] = [(name, None, True) for name in self.flags]
         mapped: dict[str, list[str]] = {}
         for text in self.columns:
             name, _, rest = text.partition(":")
@@ -122,19 +125,22 @@ def reads(several: str = "", without: Collection[str] = ()) -> Callable[..., Any
         @functools.wraps(command)
         def run(**given: Any) -> None:
             values = {name: given.pop(name) for name in names}
-            reading = Reading(values, given.pop("column") or [], given.pop("unconstrain"))
+            reading = Reading(
+                values, given.pop("column") or [], [n for n in _FLAGS if given.pop(n)]
+            )
             command(reading=reading, **given)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
         added = {name: _annotation(name, several) for name in names}
         column = f"{_COLUMN} Start with {several}: for one input." if several else _COLUMN
         added["column"] = Annotated[list[str] | None, Option("--column", "--columns", help=column)]
-        added["unconstrain"] = Annotated[bool, Option("--unconstrain", help=_UNCONSTRAIN)]
+        for name, text in _FLAGS.items():
+            added[name] = Annotated[bool, Option(f"--{name}", help=text)]
         parameters = own + [
             inspect.Parameter(
                 name,
                 inspect.Parameter.KEYWORD_ONLY,
-                default=False if name == "unconstrain" else None,
+                default=False if name in _FLAGS else None,
                 annotation=annotation,
             )
             for name, annotation in added.items()

@@ -27,16 +27,8 @@ from ptrf_pyproj.errors import (
 )
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
-from ptrf_pyproj.io.reading import (
-    DiscontinuitiesLike,
-    PsdLike,
-    StationsLike,
-    TiesLike,
-    as_solution,
-    read_discontinuities,
-    read_psd,
-    read_ties,
-)
+from ptrf_pyproj.io.inputs import StationsLike, TiesLike, for_fit, read_ties
+from ptrf_pyproj.io.side_files import DiscontinuitiesLike, PsdLike, read_discontinuities, read_psd
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import common_epoch
 from ptrf_pyproj.stations.postseismic import PostSeismic
@@ -104,7 +96,7 @@ def combine(
     loaded = {}
     for number, (label, stations) in enumerate(solutions.items()):
         progress("Reading", number, len(solutions))
-        loaded[label] = as_solution(stations, unconstrain)
+        loaded[label] = for_fit(stations, unconstrain)
     fixed = [loaded[each.name] for each in datums if isinstance(each, FixedDatum)]
     epoch = common_epoch([*fixed, *loaded.values()]) if epoch is None else as_epoch(epoch)
     timeline = Timeline(epoch, velocities, _models(psd, loaded), allow_epoch_mismatch)

@@ -6,7 +6,7 @@ from typing import Any
 
 from ptrf_pyproj.errors import PtrfError, listing, require_choice, require_positive
 from ptrf_pyproj.helmert.transformation import Helmert
-from ptrf_pyproj.io.reading import StationsLike
+from ptrf_pyproj.io.inputs import StationsLike
 from ptrf_pyproj.stations.matching import IdsLike
 
 PARTS = {"origin": (0, 1, 2), "scale": (3,), "orientation": (4, 5, 6)}

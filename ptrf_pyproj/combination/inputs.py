@@ -67,7 +67,8 @@ class Member:
         arrays = {
             name: getattr(self, name)[rows] for name in ("keys", "values", "elapsed", "dates")
         }
-        return replace(self, solution=self.solution.take(rows), **arrays)
+        whole = np.array_equal(rows, np.arange(len(self.keys)))
+        return self if whole else replace(self, solution=self.solution.take(rows), **arrays)
 
 
 @dataclass(frozen=True)
@@ -113,6 +114,14 @@ def prepare(solutions: Mapping[str, Solution], timeline: Timeline) -> Inputs:
     """Bring the solutions to the epoch (or keep their own, in a stack), and match their points."""
     members = [_member(name, solution, timeline) for name, solution in solutions.items()]
     notes = [f"{member.name}: {note}" for member in members for note in member.solution.notes]
+    if not timeline.stack:
+        motion.warn_if_mixed({member.name: member.stations for member in members}, notes)
+    if tight := [n for n, s in solutions.items() if s.constrained and s.constrained.tight]:
+        warn(
+            f"{listing(tight)}: the solution is tightly constrained, and enters as it is, with any "
+            "distortion and with errors that are too small. unconstrain=True removes constraints.",
+            notes,
+        )
     found = match({m.name: m.stations for m in members}, [m.values[:, :3] for m in members])
     notes += found.notes
     omitted = tuple(

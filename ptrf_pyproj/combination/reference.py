@@ -11,7 +11,7 @@ from ptrf_pyproj.combination.inputs import REFERENCE, Inputs, Timeline, director
 from ptrf_pyproj.combination.unknowns import Unknowns
 from ptrf_pyproj.errors import PtrfError, listing, prefixed, warn
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, IntArray
-from ptrf_pyproj.io.reading import as_solution
+from ptrf_pyproj.io.inputs import for_fit
 from ptrf_pyproj.stations import covariance, motion, table
 from ptrf_pyproj.stations.epochs import settle
 from ptrf_pyproj.stations.matching import as_ids, locate, match
@@ -41,7 +41,9 @@ def resolve(
     datum: MinimumConstraints, inputs: Inputs, timeline: Timeline, notes: list[str]
 ) -> Reference:
     """Bring a reference to the inputs' epoch and points."""
-    reference = Solution(_chosen(as_solution(datum.reference).stations, datum))  # unweighted
+    given = for_fit(datum.reference)
+    notes += [f"{REFERENCE}: {note}" for note in given.notes if "unflagged rows" in note]
+    reference = Solution(_chosen(given.stations, datum))  # unweighted
     if timeline.stack:
         with prefixed(REFERENCE):
             reference.values(6)

@@ -19,7 +19,7 @@ from ptrf_pyproj.helmert.family import Transformations
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.registry import CrsLike, frame_name
 from ptrf_pyproj.stations.residuals import ENU, GlobalTest, in_millimetres
-from ptrf_pyproj.stations.solution import Solution
+from ptrf_pyproj.stations.solution import Constrained, Solution
 
 _LARGEST_COVARIANCE = 30_000  # rows: 7 GB
 
@@ -84,7 +84,7 @@ class Combination(Displayed):
                 f"A covariance of order {len(rows)} is past the limit, {_LARGEST_COVARIANCE}."
             )
         cofactor = self.state.cofactors[0].submatrix(rows)
-        solution = Solution(self.stations)
+        solution = Solution(self.stations, constrained=Constrained(1))  # by its datum
         return solution.with_covariance(self.stations, cofactor * self.test.variance_factor)
 
     def plot(self, ax: Any = None, *, solution: str | None = None) -> Any:
@@ -116,10 +116,10 @@ class Combination(Displayed):
         )
 
     def worst_of_datum(self, count: int = 10) -> pd.DataFrame:
-        """The largest of `datum_residuals`, in millimetres."""
+        """The largest of `datum_residuals` by their normalized size, in millimetres."""
         if not len(self.datum_residuals):
             return pd.DataFrame()
-        sizes = np.linalg.norm(self.datum_residuals[ENU].to_numpy(float), axis=1)
+        sizes = self.datum_residuals["normalized"].to_numpy(float)
         return in_millimetres(self.datum_residuals.iloc[np.argsort(-sizes, kind="stable")[:count]])
 
     def summary(self) -> Summary:

@@ -21,7 +21,7 @@ from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.stations import covariance, motion, table
 from ptrf_pyproj.stations.residuals import ENU, OUTLIER, VELOCITY_ENU
 
-_GROSS = 10.0  # the normalized residual beyond which a station is named even without `reject`
+_GROSS = 5.0  # the normalized residual beyond which a station is named even without `reject`
 
 
 @dataclass(frozen=True)

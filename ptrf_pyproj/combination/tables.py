@@ -20,7 +20,7 @@ from ptrf_pyproj.stations import covariance, table
 from ptrf_pyproj.stations.residuals import ENU, OUTLIER, SIGMA_ENU
 
 # What describes one solution's estimate, and so doesn't carry over to the combined one.
-_OWN = {"id", *table.NUMBERS, "soln", "point", "flag"}
+_OWN = {"id", *table.NUMBERS, "soln", "point", "flag", table.UNFLAGGED}
 
 
 def combination(state: State, frame: CRS, notes: list[str]) -> Combination:
@@ -60,10 +60,21 @@ def _station_table(state: State, frame: CRS) -> GeoDataFrame:
     if unknowns.velocities is not None:
         columns[table.VELOCITIES] = solved.vectors[unknowns.velocities]
         columns[table.SPAN] = unknowns.segments[table.SPAN]
+    elif (included := _post_seismic(state)).any():
+        columns[table.POST_SEISMIC] = included
     blocks = station_cofactors(state.cofactors[0], vectors) * solved.test.variance_factor
     covariance.store_blocks(columns, blocks, across_axes=False)
     columns["solutions"] = _observers(state)
     return table.build_stations(columns, solved.vectors[:count], frame)
+
+
+def _post_seismic(state: State) -> np.ndarray:
+    """What the positions include: that of the first solution that remembers any."""
+    included = np.zeros((len(state.unknowns.segments), 3))
+    for member, seen in zip(state.setup.inputs.members, state.unknowns.seen, strict=True):
+        own = np.nan_to_num(table.numbers_of(member.stations, table.POST_SEISMIC))
+        included[seen] = np.where(included[seen].any(axis=1, keepdims=True), included[seen], own)
+    return included
 
 
 def _own_columns(state: State) -> pd.DataFrame:

@@ -23,8 +23,8 @@ from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.geodesy.units import EARTH_RADIUS, NAMES, unit_sizes
 from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.helmert.transformation import Helmert
-from ptrf_pyproj.io.reading import StationsLike, as_solution
-from ptrf_pyproj.stations import table
+from ptrf_pyproj.io.inputs import StationsLike, for_fit
+from ptrf_pyproj.stations import motion, table
 from ptrf_pyproj.stations.epochs import common_epoch, settle
 from ptrf_pyproj.stations.matching import FAR_APART, match
 from ptrf_pyproj.stations.residuals import OUTLIER, ROUNDING, wrms
@@ -78,7 +78,7 @@ def estimate_helmert(
     """
     require_positive("reject", reject)
     require_positive("height_factor", height_factor)
-    given = {"source": as_solution(source), "target": as_solution(target)}
+    given = {"source": for_fit(source), "target": for_fit(target)}
     epoch = common_epoch(reversed(given.values())) if epoch is None else as_epoch(epoch)
     values, free = _held(parameters, fixed or {}, units, 14 if rates else 7)
     if isinstance(pivot, str):
@@ -132,11 +132,14 @@ class _Options:
 def _fit(given: Mapping[str, Solution], options: _Options, weighted: bool | None = None) -> Fit:
     """Both sets at the epoch, on their common points, and the estimate from those."""
     model, width = options.start, 6 if options.start.has_rates else 3
+    if model.has_rates:
+        given = {role: _linear(solution) for role, solution in given.items()}
     sets = {
         role: settle(s, model.epoch, role, None, options.allow_mismatch)
         for role, s in given.items()
     }
     notes = [f"{role}: {note}" for role, solution in sets.items() for note in solution.notes]
+    motion.warn_if_mixed({role: solution.stations for role, solution in sets.items()}, notes)
     first, second, far_apart = _common_points(sets, notes)
     _require_enough(len(first.stations), options.free)
     start, end = (_labelled(role, s, width) for role, s in zip(sets, (first, second), strict=True))
@@ -158,6 +161,14 @@ def _fit(given: Mapping[str, Solution], options: _Options, weighted: bool | None
         else solve_rejecting(problem, options.reject)
     )
     return Fit(first, second, far_apart, problem, estimate, notes)
+
+
+def _linear(solution: Solution) -> Solution:
+    """Without the post-seismic part that its positions remember, which rates don't describe."""
+    if "psd_x" not in solution.stations:
+        return solution
+    plain = motion.carried(solution, table.epochs_of(solution.stations), linear=True)
+    return replace(plain, stations=plain.stations.drop(columns=table.POST_SEISMIC))
 
 
 def _common_points(

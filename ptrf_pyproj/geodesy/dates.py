@@ -112,6 +112,22 @@ def _as_iso(text: str) -> str:
     return f"{year}-{int(month):02d}-{int(day):02d}{clock or ''}"
 
 
+def from_mjd(day: float) -> float:
+    """A modified Julian date as a decimal year.
+
+    >>> from_mjd(57023)
+    2015.0
+    """
+    if not 0 <= day < 100_000:
+        raise PtrfError(f"{day} is not a modified Julian date.")
+    return decimal_year(dt.datetime(1858, 11, 17) + dt.timedelta(day))
+
+
+def end_of_day(epoch: float) -> float:
+    """A day later, for a span that includes its last date."""
+    return epoch + 86400 / _seconds_in(int(epoch))
+
+
 def julian_years(epochs: FloatArray) -> FloatArray:
     """Decimal years on a uniform scale of 365.25 days, counted from 1970."""
     years = np.floor(epochs)

@@ -51,19 +51,28 @@ class Content:
         """Enough of the start to tell the format."""
         return self.data[:65536].decode("latin-1")
 
-    def lines(self) -> list[str]:
-        """The lines as UTF-8; failing that, in a legacy code page, with a warning."""
+    def lines(self, names: re.Pattern[str] | None = None) -> list[str]:
+        """The lines as UTF-8; failing that, in a legacy code page.
+
+        That gets a warning, unless the lines that hold `names` are plain ASCII anyway.
+        """
         try:
-            text = self.data.decode("utf-8")
-        except UnicodeDecodeError as error:
-            line = self.data.count(b"\n", 0, error.start) + 1 + self.skipped
-            warn(
-                f"{self.source}, line {line}: not UTF-8, so read as Windows-1252. If names look "
-                "wrong, give encoding=.",
-                self.notes,
-            )
-            text = self.data.decode("cp1252", errors="replace")
-        return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
+            return _split(self.data.decode("utf-8"))
+        except UnicodeDecodeError:
+            lines = _split(self.data.decode("cp1252", errors="replace"))
+        for number, line in enumerate(lines, 1 + self.skipped):
+            if not line.isascii() and (names is None or names.match(line)):
+                warn(
+                    f"{self.source}, line {number}: not UTF-8, so read as Windows-1252. If names "
+                    "look wrong, give encoding=.",
+                    self.notes,
+                )
+                break
+        return lines
+
+
+def _split(text: str) -> list[str]:
+    return text.rstrip("\x1a").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
 def stem_of(path: Path) -> str:
@@ -142,8 +151,9 @@ def _decompress(stream: IO[bytes], magic: bytes, name: str) -> bytes:
 
 def _narrow(data: bytes, encoding: str | None, name: str) -> bytes:
     marked = next((codec for mark, codec in _BOMS if data.startswith(mark)), None)
-    if not (marked or encoding) and data[:200].count(0) > len(data[:200]) // 3:
-        marked = "utf-16-le" if data[1:200:2].count(0) > data[:200:2].count(0) else "utf-16-be"
+    even, odd = data[:200:2].count(0), data[1:200:2].count(0)
+    if not (marked or encoding) and abs(even - odd) > len(data[:200]) // 3:
+        marked = "utf-16-le" if odd > even else "utf-16-be"
     if codec := marked or encoding:
         try:
             data = data.decode(codec).encode()

@@ -72,7 +72,8 @@ def is_layer(path: PathLike) -> bool:
     """Whether a file is a vector layer rather than station text or a workbook."""
     if Path(path).suffix.lower() in _OTHER_ENDINGS and Path(path).exists():
         return True
-    return first_bytes(path).lstrip(b"\xef\xbb\xbf \t\r\n").startswith(_SIGNATURES)
+    start = first_bytes(path).lstrip(b"\xef\xbb\xbf \t\r\n")
+    return start.startswith(_SIGNATURES) and b"<html" not in start.lower()
 
 
 def free_name(name: str, taken: Collection[str]) -> str:

@@ -11,7 +11,7 @@ from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, prefixed, warn
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.conversions import to_xyz
-from ptrf_pyproj.io import layers, rows
+from ptrf_pyproj.io import fields, layers
 from ptrf_pyproj.io.layer_copy import with_index_columns, with_times
 from ptrf_pyproj.io.tables import columns
 from ptrf_pyproj.io.tables.positions import table_heights
@@ -50,7 +50,9 @@ def read_points(
     single = np.isin(shapely.get_type_id(shapes), (0, 4)) & (
         shapely.get_num_coordinates(shapes) == 1
     )
-    rows.require_lines(single, path.name, grid.lines, "the feature is missing or is not one point.")
+    fields.require_lines(
+        single, path.name, grid.lines, "the feature is missing or is not one point."
+    )
     coordinates = shapely.get_coordinates(shapes, include_z=True)
     if (flat := np.isnan(coordinates[:, 2])).any():
         coordinates[flat, 2] = table_heights(grid, height, crs)[flat] / frames.height_unit(crs)

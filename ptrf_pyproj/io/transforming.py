@@ -21,9 +21,11 @@ from ptrf_pyproj.helmert.published import BetweenFrames
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io import layers, points
 from ptrf_pyproj.io.content import stem_of
+from ptrf_pyproj.io.formats.known import LAYER, TABLE, Format
+from ptrf_pyproj.io.kinds import file_format, warn_of_unused
 from ptrf_pyproj.io.layer_copy import copy_of
 from ptrf_pyproj.io.layer_writer import Plan, write_batches
-from ptrf_pyproj.io.reading import file_kind, read_solution, warn_of_unused
+from ptrf_pyproj.io.reading import read_solution
 from ptrf_pyproj.io.tables import positions
 from ptrf_pyproj.io.tables.batches import Batch, table_batches, table_grids
 from ptrf_pyproj.io.tables.columns import is_epoch_heading, recognise
@@ -96,13 +98,13 @@ def transform_file(
             on_operation,
             None if isinstance(helmert, Helmert) else _as_code(helmert[1]),
         )
-        kind, streams = file_kind(path, reading.get("encoding")), set(reading) <= _OF_TABLES
+        kind, streams = file_format(path, reading.get("encoding")), set(reading) <= _OF_TABLES
         with staged_file(destination, [source, *inputs]) as scratch:
-            if kind == "layer" and ending in layers.LAYER_FORMATS and streams:
+            if kind is LAYER and ending in layers.LAYER_FORMATS and streams:
                 _layer_to_layer(job, scratch)
-            elif kind == "table" and ending in TABLES and streams:
+            elif kind is TABLE and ending in TABLES and streams:
                 _table_to_table(job, scratch)
-            elif kind == "table" and ending in layers.LAYER_FORMATS and streams:
+            elif kind is TABLE and ending in layers.LAYER_FORMATS and streams:
                 _table_to_layer(job, scratch)
             else:
                 _whole(job, scratch, kind)
@@ -211,7 +213,7 @@ class _Job:
 
 
 def _layer_to_layer(job: _Job, scratch: Path) -> None:
-    warn_of_unused(job.source.name, "layer", job.reading.keys() & {"columns", "encoding"})
+    warn_of_unused(job.source.name, LAYER, job.reading.keys() & {"columns", "encoding"})
     info, plan, batches = copy_of(job.source, job.layer, scratch.suffix.lower(), job.batch_size)
     _warn_of_other_velocities(job.source.name, info.schema.names)
     moved = (job.apply(_labelled(batch, job), info.count) for batch in batches)
@@ -289,7 +291,7 @@ def _table_to_table(job: _Job, scratch: Path) -> None:
     write_tables(tables(), scratch)
 
 
-def _whole(job: _Job, scratch: Path, kind: str) -> None:
+def _whole(job: _Job, scratch: Path, kind: Format) -> None:
     """Station files, whose covariance or segments need all rows at once; and layers to tables."""
     solution = read_solution(job.source, crs=job.crs, layer=job.layer, **job.reading)
     ending, crs = extension(scratch), job.target_crs
@@ -299,7 +301,7 @@ def _whole(job: _Job, scratch: Path, kind: str) -> None:
     if crs:
         frames.require_ellipsoidal_heights(crs)
     moved = job.apply(solution, **({"target_crs": registry.geographic(crs)} if crs else {}))
-    if crs is None and kind == "layer" and job.coordinates != "geocentric":
+    if crs is None and kind is LAYER and job.coordinates != "geocentric":
         own = job.crs or next(iter(layers.layer_info(job.source, job.layer).crss.values()))
         crs = registry.in_frame(registry.as_crs(own), moved.stations.crs)
     if ending not in TABLES and job.target_crs and job.target_crs.is_projected:

@@ -7,14 +7,15 @@ from typing import Any
 from geopandas import GeoDataFrame
 
 from ptrf_pyproj.errors import PtrfError, require_choice, warn
-from ptrf_pyproj.files import PathLike, staged_file
+from ptrf_pyproj.files import PathLike, is_path, staged_file
 from ptrf_pyproj.io import layers
+from ptrf_pyproj.io.formats.ssc import ssc_text
+from ptrf_pyproj.io.inputs import StationsLike, as_solution
 from ptrf_pyproj.io.layer_writer import Plan, write_batches
-from ptrf_pyproj.io.reading import StationsLike, as_solution, is_path
 from ptrf_pyproj.io.sinex.writer import sinex_lines
-from ptrf_pyproj.io.ssc import ssc_text
 from ptrf_pyproj.io.tables.writer import write_table, xyz_table
 from ptrf_pyproj.stations.solution import Solution
+from ptrf_pyproj.stations.table import unflagged_rows
 
 SINEX, SSC, TABLES = (".snx", ".sinex"), (".ssc", ".ssc.txt"), (".csv", ".tsv", ".xlsx")
 
@@ -61,6 +62,8 @@ def write_scratch(solution: Solution, scratch: Path, destination: Path) -> None:
 
 def warn_of_losses(solution: Solution, path: Path) -> None:
     """Say which errors the format can't hold."""
+    if extension(path) in SINEX + SSC and (count := unflagged_rows(solution.stations).sum()):
+        warn(f"{path.name} can't mark the {count} unflagged rows, so fits will use them.")
     if solution.covariance is not None and extension(path) not in SINEX:
         warn(f"{path.name} keeps the sigmas, but only SINEX holds the full covariance.")
 

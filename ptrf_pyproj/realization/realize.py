@@ -20,7 +20,7 @@ from ptrf_pyproj.display import Progress, no_progress
 from ptrf_pyproj.errors import PtrfError, require_choice
 from ptrf_pyproj.geodesy.arrays import BoolArray, IntArray
 from ptrf_pyproj.geodesy.frames import own_frame
-from ptrf_pyproj.io.reading import StationsLike
+from ptrf_pyproj.io.inputs import StationsLike
 from ptrf_pyproj.realization.collocations import Collocations
 from ptrf_pyproj.realization.result import Realization
 from ptrf_pyproj.selection.result import Selection

@@ -12,9 +12,11 @@ from geopandas import GeoDataFrame
 from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError, listing, require_positive, warn
 from ptrf_pyproj.figures import charts, maps
+from ptrf_pyproj.files import is_path
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.units import NAMES, headings, unit_sizes
-from ptrf_pyproj.io.reading import as_solution, is_path, read_stations
+from ptrf_pyproj.io.inputs import as_solution
+from ptrf_pyproj.io.reading import read_stations
 from ptrf_pyproj.registry import frame_name
 from ptrf_pyproj.selection import search
 from ptrf_pyproj.selection.criterion import Criterion

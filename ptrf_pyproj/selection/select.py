@@ -10,7 +10,7 @@ from ptrf_pyproj.display import Progress, no_progress
 from ptrf_pyproj.errors import PtrfError, require_choice, require_positive, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
-from ptrf_pyproj.io.reading import StationsLike, as_solution
+from ptrf_pyproj.io.inputs import StationsLike, for_fit
 from ptrf_pyproj.selection import search
 from ptrf_pyproj.selection.exact import branch_and_bound
 from ptrf_pyproj.selection.problem import Aim, Problem, build_problem
@@ -86,7 +86,7 @@ def select_stations(
     require_positive("tolerance", tolerance or None)
     require_positive("target_error", target_error)
     require_positive("time_limit", time_limit or None)
-    solution = _one_row_each(as_solution(stations), epoch)
+    solution = _one_row_each(for_fit(stations), epoch)
     notes = _notes(solution)
     wish = Aim(aim or ("trace" if area is None else "area"), weights, rates, span, area)
     problem = build_problem(

@@ -3,9 +3,14 @@
 import numpy as np
 import pandas as pd
 
+from ptrf_pyproj.errors import PtrfError, listing, warn
+from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy.dates import DAY
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.segments import spans_of
 
 DISCONTINUITY_COLUMNS = ["code", "point", "soln", "start", "end", "kind"]
+_SLACK = 8 * DAY  # a weekly solution may reach across a jump
 
 
 def with_spans(stations: pd.DataFrame, discontinuities: pd.DataFrame) -> pd.DataFrame:
@@ -19,8 +24,96 @@ def with_spans(stations: pd.DataFrame, discontinuities: pd.DataFrame) -> pd.Data
     return stations.assign(**dict(zip(table.SPAN, np.array(chosen).T, strict=True)))
 
 
+def with_checked_spans(
+    stations: pd.DataFrame, discontinuities: pd.DataFrame, notes: list[str]
+) -> pd.DataFrame:
+    """`with_spans` for a list from another file, whose segment numbers may be another release's.
+
+    A station whose data don't lie in the spans of their numbers is matched by date instead.
+    """
+    listed = discontinuities[table.texts_of(discontinuities, "kind") != "V"]
+    by_station: dict[tuple[str, ...], dict[str, FloatArray]] = {}
+    spans = np.column_stack(
+        spans_of(listed.rename(columns={"start": "valid_from", "end": "valid_to"}))
+    )
+    for key, span in zip(_keys(listed), spans, strict=True):
+        by_station.setdefault(key[:2], {})[key[2]] = span
+    keys, own = _keys(stations), np.column_stack(spans_of(stations))
+    data = own.copy()
+    if not table.has_velocities(stations):  # a position was observed at its epoch
+        undated = np.isinf(own).all(axis=1) & np.isfinite(epochs := table.epochs_of(stations))
+        data[undated] = epochs[undated, None]
+    found: dict[str, list[str]] = {"number": [], "date": [], "unchecked": []}
+    for station, rows in (
+        pd.Series(keys).groupby([key[0] + " " + key[1] for key in keys]).indices.items()
+    ):
+        if known := by_station.get(keys[rows[0]][:2]):
+            way, own[rows] = _matched(
+                str(station)[:-2], data[rows], [keys[r][2] for r in rows], known
+            )
+            found[way].append(keys[rows[0]][0])
+    _comment(found, notes)
+    return stations.assign(
+        **dict(zip(table.SPAN, np.where(np.isinf(own), np.nan, own).T, strict=True))
+    )
+
+
+def _matched(
+    code: str, data: FloatArray, numbers: list[str], known: dict[str, FloatArray]
+) -> tuple[str, FloatArray]:
+    """One station's spans, from those of its `data` and the `known` ones; and how they matched."""
+    spans = np.array([known.get(number, [np.nan] * 2) for number in numbers])
+    if np.isinf(data).all():
+        if len(data) == 1 and not numbers[0]:
+            return "number", data
+        if np.isnan(spans).any():
+            raise PtrfError(
+                f"The discontinuities are another release's: they lack a segment of {code}, "
+                "which has no dates to match by."
+            )
+        return "unchecked", spans
+    inside = (data >= spans[:, :1] - _SLACK) & (data <= spans[:, 1:] + _SLACK)
+    if (inside | np.isinf(data)).all():
+        return "number", spans
+    return "date" if any(numbers) else "number", _by_date(data, np.unique(list(known.values())))
+
+
+def _by_date(data: FloatArray, breaks: FloatArray) -> FloatArray:
+    """Each span grown to the listed breaks beside it, but never into another segment's data."""
+    order = np.argsort(data[:, 0], kind="stable")
+    spans, breaks = data.copy(), np.concatenate([[-np.inf], breaks, [np.inf]])
+    limits = zip(order, [-np.inf, *data[order[:-1], 1]], [*data[order[1:], 0], np.inf], strict=True)
+    for row, earliest, latest in limits:
+        start = breaks[breaks <= data[row, 0] + _SLACK].max()
+        end = breaks[breaks >= data[row, 1] - _SLACK].min()
+        if earliest - _SLACK <= start < end:
+            spans[row, 0] = start
+        if start < end <= latest + _SLACK:
+            spans[row, 1] = end
+    return spans
+
+
+def _comment(found: dict[str, list[str]], notes: list[str]) -> None:
+    if not any(found.values()):
+        warn("None of the discontinuities is for one of these stations.", notes)
+    if names := found["date"]:
+        warn(
+            f"The discontinuities are another release's: at {len(names)} stations "
+            f"({listing(names, 5)}) their segment numbers don't fit the dates of the data. Those "
+            "are matched by date, and a jump inside a segment's data is ignored.",
+            notes,
+        )
+    if names := found["unchecked"]:
+        warn(
+            f"The segments of {len(names)} stations have no dates, so nothing shows that the "
+            "discontinuities are of the same release. If they aren't, the wrong segments are used.",
+            notes,
+        )
+
+
 def _keys(rows: pd.DataFrame) -> list[tuple[str, ...]]:
     code, point, number = (table.texts_of(rows, c) for c in ("code", "point", "soln"))
+    code = np.where(code == "", table.texts_of(rows, "id"), code)
     return list(zip(code, np.where(point == "", "A", point), number, strict=True))
 
 

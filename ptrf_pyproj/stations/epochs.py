@@ -79,6 +79,8 @@ def move(
         warn(prefix + message)
     if moves.any() and "sx" in stations and velocity_sigmas(stations) is None:
         notes.append("The velocities have no sigmas, so those of the positions haven't grown.")
+        if abs(table.epochs_of(stations) - epoch)[moves].max() > 1:
+            warn(f"{prefix}{notes[-1]} They are too small for epoch {epoch:.3f}.")
     return replace(carried(solution, np.full(len(stations), epoch), psd), notes=tuple(notes))
 
 

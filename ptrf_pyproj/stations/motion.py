@@ -6,12 +6,14 @@ in the segment that holds t. P is whatever isn't linear, at present the post-sei
 row's position includes P at its own epoch, and the columns psd_x, psd_y, psd_z remember how much.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from ptrf_pyproj.errors import listing, warn
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.stations import covariance, table
@@ -40,6 +42,29 @@ def included(stations: pd.DataFrame, xyz: FloatArray, psd: PostSeismic | None) -
         return remembered
     modelled = psd.displacements(stations, xyz, table.epochs_of(stations))
     return np.where(moving[:, None], remembered, np.nan_to_num(modelled))
+
+
+def warn_if_mixed(sets: Mapping[str, pd.DataFrame], notes: list[str]) -> None:
+    """Say when sets that are compared at one epoch don't all hold their post-seismic motion."""
+    holding = {
+        name
+        for rows in sets.values()
+        if "psd_x" in rows
+        for name in table.ids_of(rows)[
+            np.nan_to_num(table.numbers_of(rows, table.POST_SEISMIC)).any(axis=1)
+        ]
+    }
+    linear = [
+        label
+        for label, rows in sets.items()
+        if holding and "psd_x" not in rows and holding & set(table.ids_of(rows)[moving_rows(rows)])
+    ]
+    if linear:
+        warn(
+            f"The positions of {listing(linear)} are linear, while others include post-seismic "
+            "motion. Move all with the same psd=.",
+            notes,
+        )
 
 
 def carried(

@@ -112,14 +112,14 @@ def velocity_estimates(stations: pd.DataFrame, owners: np.ndarray | None = None)
 def without_splits(stations: pd.DataFrame, xyz: FloatArray) -> tuple[IntArray, FloatArray]:
     """The rows that aren't mere continuations of the one before, and each one's whole valid_to.
 
-    A segment that was split without a jump repeats its position and its velocity.
+    A segment that was split without a jump stays on one line.
     """
     start, _ = spans_of(stations)
     owner = pd.factorize(table.ids_of(stations))[0]
     order = np.lexsort((start, owner))
-    values = np.column_stack(
-        [xyz, table.numbers_of(stations, table.VELOCITIES), table.epochs_of(stations)]
-    )[order]
+    velocities, epochs = table.numbers_of(stations, table.VELOCITIES), table.epochs_of(stations)
+    linear = xyz - np.nan_to_num(table.numbers_of(stations, table.POST_SEISMIC))
+    values = np.hstack([linear - velocities * (epochs - 2000)[:, None], velocities])[order]
     repeats = (abs(np.diff(values, axis=0)) <= _ONE_POSITION).all(axis=1)
     repeats &= (np.diff(owner[order]) == 0) & (start[order][1:] > start[order][:-1])
     heads, tails = order[np.append(True, ~repeats)], order[np.append(~repeats, True)]

@@ -24,6 +24,22 @@ from ptrf_pyproj.stations.covariance import (
 from ptrf_pyproj.stations.postseismic import PostSeismic
 from ptrf_pyproj.stations.segments import velocity_estimates
 
+_CODES = ("tight", "significant", "none or loose")
+
+
+@dataclass(frozen=True)
+class Constrained:
+    """How a solution is constrained. `code` is SINEX's: 0 tightly, 1 significantly, 2 not.
+
+    `tight` says that the constraints may distort the network. `blocks` are those of its file that
+    describe them, and `scale` is any factor that its covariance lacked, the variance factor apart.
+    """
+
+    code: int
+    tight: bool = False
+    blocks: bytes = field(default=b"", repr=False)
+    scale: float = 1.0
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Solution(Displayed):
@@ -46,6 +62,7 @@ class Solution(Displayed):
     statistics: Mapping[str, float] = field(default_factory=dict)
     # Whether time counts in years of 365.25 days, as in other software's SINEX files.
     julian_years: bool = False
+    constrained: Constrained | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.stations, GeoDataFrame):
@@ -94,7 +111,7 @@ class Solution(Displayed):
         """The stations at these row positions, with their part of the covariance."""
         whole, rows = self.current(), np.arange(len(self.stations))[rows]
         if np.array_equal(rows, np.arange(len(self.stations))):
-            return whole
+            return replace(whole, stations=whole.stations.copy())
         if whole.covariance is None:
             return replace(self, stations=self.stations.iloc[rows])
         covariance = linalg.submatrix(whole.covariance, linalg.expand(rows, self.width))
@@ -142,6 +159,7 @@ class Solution(Displayed):
             "epochs": sorted({float(epochs.min()), float(epochs.max())}) if len(epochs) else "none",
             "velocities": table.has_velocities(stations),
             "errors": errors if self.covariance is None else "full covariance",
+            **({"constraints": _CODES[self.constrained.code]} if self.constrained else {}),
             **{name.lower(): value for name, value in self.statistics.items()},
         }
         lines = tuple(f"{name}: {value}" for name, value in facts.items())

@@ -32,6 +32,8 @@ SPAN = ["valid_from", "valid_to"]
 NUMBERS = ["epoch", *SIGMAS, *CORRELATIONS, *VELOCITIES, *VELOCITY_SIGMAS, *RATE_CORRELATIONS]
 NUMBERS += [*SPAN, *POST_SEISMIC]
 
+UNFLAGGED = "unflagged"  # true for a row that its file only carried along, and didn't estimate
+
 FASTEST = 1.0  # m/yr; plates move 0.25 at most
 
 DOMES = re.compile(r"(?!00000|99999)\d{5}[MS]\d{3}")
@@ -210,6 +212,11 @@ def sigmas_of(stations: pd.DataFrame, columns: Sequence[str] = SIGMAS) -> FloatA
 def has_velocities(stations: pd.DataFrame) -> bool:
     """Whether any station has a velocity."""
     return bool(np.isfinite(numbers_of(stations, VELOCITIES)).any())
+
+
+def unflagged_rows(stations: pd.DataFrame) -> BoolArray:
+    """Which rows stay out of fits. A trip through a table may have made the column text."""
+    return np.isin(texts_of(stations, UNFLAGGED), ["True", "TRUE", "true", "1", "1.0"])
 
 
 def group_sites(stations: GeoDataFrame, distance: float) -> GeoDataFrame:

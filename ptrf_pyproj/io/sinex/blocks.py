@@ -9,22 +9,14 @@ import pandas as pd
 
 from ptrf_pyproj.errors import PtrfError, line_error
 from ptrf_pyproj.geodesy.dates import SINEX_DATE, from_sinex_date
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.content import Content
+from ptrf_pyproj.io.sinex.outline import Block, error_at, find_blocks
 from ptrf_pyproj.stations.discontinuities import DISCONTINUITY_COLUMNS
 
-_OPENING = re.compile(rb"^\+([A-Z][A-Z_0-9]*/[A-Z_0-9/]+)([^\n]*)\n", re.M)
 _DATE = re.compile(SINEX_DATE)
 
 SegmentKey = tuple[str, str, str]  # site code, point code, solution number
-
-
-class Block(NamedTuple):
-    """Where a block's lines lie in the file, and the words after its name."""
-
-    start: int
-    end: int
-    words: list[str]
 
 
 class Entry(NamedTuple):
@@ -40,6 +32,7 @@ class Entry(NamedTuple):
     unit: str
     value: float
     sigma: float
+    constraint: int
 
     @property
     def key(self) -> tuple[str, str, str, str]:
@@ -69,42 +62,25 @@ class Sinex:
 
     def __init__(self, content: Content) -> None:
         self.content, self.source = content, content.source
-        self.blocks: dict[str, Block] = {}
-        data, position = content.data, 0
-        while opening := _OPENING.search(data, position):
-            name = opening[1].decode()
-            end = data.find(b"\n-" + opening[1], opening.end() - 1)
-            if end < 0:
-                cause = f"the block {name} never ends: the file is truncated or damaged."
-                raise self.error_at(opening.start(), cause)
-            if name in self.blocks and name.startswith("SOLUTION/"):
-                raise self.error_at(opening.start(), f"the block {name} appears twice.")
-            words = opening[2].decode("latin-1").upper().split()
-            self.blocks.setdefault(name, Block(opening.end(), end + 1, words))
-            self._require_blank(position, opening.start())
-            position = data.find(b"\n", end + 1) + 1 or len(data)
-        self._require_blank(position, len(data))
-        if b"%=SNX" in data[:4096] and b"%ENDSNX" not in data[position:]:
-            raise self.error_at(len(data), "%ENDSNX is missing: the file is truncated.")
-
-    def _require_blank(self, start: int, end: int) -> None:
-        """Data between blocks would be lost silently, as would a block whose opening is damaged."""
-        stray = re.compile(rb"^( +\d+ +\S|.SOLUTION/)", re.M).search(self.content.data, start, end)
-        if stray and not stray[0].startswith(b"*"):
-            raise self.error_at(
-                stray.start(), "this line is outside any block: the file is damaged."
-            )
+        self.blocks = find_blocks(content)
 
     def line_at(self, offset: int) -> int:
         return self.content.data.count(b"\n", 0, offset) + 1
 
     def error_at(self, offset: int, cause: str) -> PtrfError:
-        return line_error(self.source, self.line_at(offset), cause)
+        return error_at(self.content, offset, cause)
 
     def text(self, name: str) -> str:
         """A block as it stands, comments included; Latin-1 keeps one byte to a column."""
         block = self.blocks.get(name, Block(0, 0, []))
         return self.content.data[block.start : block.end].decode("latin-1")
+
+    def whole_block(self, name: str) -> bytes:
+        """A block with its first and last line; empty if there is none."""
+        if not (block := self.blocks.get(name)):
+            return b""
+        first = " ".join([f"+{name}", *block.words]).encode("latin-1", "replace")
+        return b"%b\n%b-%b\n" % (first, self.content.data[block.start : block.end], name.encode())
 
     def lines(self, name: str) -> Iterator[tuple[int, str]]:
         """The data lines of a block, with their numbers."""
@@ -130,9 +106,9 @@ class Sinex:
             name = line[21:43].encode("latin-1").decode("utf-8", errors="replace")
             name = line[21:43] if "\ufffd" in name[:-1] else name.rstrip("\ufffd")
             site = {
-                "domes": rows.valid_domes(line[9:18]),
+                "domes": fields.valid_domes(line[9:18]),
                 "name": name.strip() or None,
-                "technique": rows.TECHNIQUES.get(line[19:20]),
+                "technique": fields.TECHNIQUES.get(line[19:20]),
             }
             sites.setdefault((line[1:5].strip(), _point(line[6:8])), site)
         return sites
@@ -140,7 +116,7 @@ class Sinex:
     def spans(self, name: str) -> Iterator[tuple[SegmentKey, list[float], str]]:
         """The lines of EPOCHS or DISCONTINUITY: a segment, its dates, and the text after them."""
         for number, line in self.lines(name):
-            with rows.at_line(self.source, number):
+            with fields.at_line(self.source, number):
                 words = line[15:].split(None, 2)
                 if len(words) < 2:
                     raise PtrfError("a start and an end date were expected.")
@@ -161,8 +137,8 @@ class Sinex:
         found = {}
         for _, line in self.lines("SOLUTION/STATISTICS"):
             name, _, value = line.strip().rpartition(" ")
-            if rows.NUMBER.fullmatch(value):
-                found[name.strip()] = rows.number(value)
+            if fields.NUMBER.fullmatch(value):
+                found[name.strip()] = fields.number(value)
         return found
 
 
@@ -184,7 +160,7 @@ def _entry(number: int, line: str, has_sigma: bool) -> Entry:
         or not count < len(values) <= count + 2
     ):
         raise PtrfError("the line is truncated, or is not a parameter with its value and sigma.")
-    numbers = [rows.number(word) for word in values[-count:]] + [math.nan]
+    numbers = [fields.number(word) for word in values[-count:]] + [math.nan]
     if len(values) == count + 1 and names[1][:3] in ("STA", "VEL") and values[-count] in "012":
         raise PtrfError("the line is truncated: its sigma is missing.")
     return Entry(
@@ -198,4 +174,5 @@ def _entry(number: int, line: str, has_sigma: bool) -> Entry:
         values[0].lower(),
         numbers[0],
         numbers[1],
+        int(values[1]) if len(values) == count + 2 and values[1] in ("0", "1") else 2,
     )

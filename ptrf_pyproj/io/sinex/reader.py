@@ -10,46 +10,45 @@ from pyproj import CRS
 from ptrf_pyproj.errors import PtrfError, line_error, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.linalg import Matrix
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
+from ptrf_pyproj.io.content import Content
 from ptrf_pyproj.io.header_frames import header_frame, labelled_frame
-from ptrf_pyproj.io.sinex import labels, normals
+from ptrf_pyproj.io.records import XYZ, from_records, station_ids
+from ptrf_pyproj.io.sinex import constraints, labels, normals
 from ptrf_pyproj.io.sinex.blocks import Entry, SegmentKey, Sinex
+from ptrf_pyproj.io.sinex.outline import stated_count
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.discontinuities import with_spans
-from ptrf_pyproj.stations.solution import Solution
+from ptrf_pyproj.stations.solution import Constrained, Solution
 
 KINDS = ("STAX", "STAY", "STAZ", "VELX", "VELY", "VELZ")
 _UNITS = {"STA": ("m",), "VEL": ("m/y", "m/yr", "m/a")}
-_ESTIMATE = "SOLUTION/ESTIMATE"
+ESTIMATE = "SOLUTION/ESTIMATE"
 
 Segments = dict[SegmentKey, dict[str, Entry]]
 
 
-def read_sinex(sinex: Sinex, unconstrain: bool = False) -> Solution:
-    has_normals = normals.NORMAL_MATRIX in sinex.blocks and normals.NORMAL_VECTOR in sinex.blocks
-    from_normals = has_normals and (unconstrain or normals.ESTIMATE not in sinex.blocks)
-    entries = sinex.entries(normals.NORMAL_VECTOR if from_normals else _ESTIMATE)
-    segments = _segments(sinex, entries)
+def read_sinex(content: Content, unconstrain: bool = False) -> Solution:
+    """A file's own estimates. Normal equations are solved if it has none, or to `unconstrain`."""
+    sinex = Sinex(content)
+    entries = sinex.entries(ESTIMATE)
+    estimated = any(entry.kind in KINDS for entry in entries)
+    if from_normals := normals.has_normal_equations(sinex) and (unconstrain or not estimated):
+        entries = sinex.entries(normals.NORMAL_VECTOR)
+    segments, parameters = parameters_of(sinex, entries)
     _check_count(sinex, len(entries))
-    width = 6 if all(len(segment) == 6 for segment in segments.values()) else 3
-    ordered = [segment[kind] for segment in segments.values() for kind in KINDS[:width]]
-    parameters = normals.Parameters(ordered, width, max(entry.number for entry in entries))
-
-    values, covariance = parameters.values, None
     if from_normals or normals.ESTIMATE in sinex.blocks:
         _require_distinct_indices(sinex, entries)
+    covariance: Matrix | None
     if from_normals:
         values, covariance = normals.solve_normal_equations(sinex, parameters)
-    elif normals.ESTIMATE in sinex.blocks:
-        covariance = normals.read_covariance(sinex, parameters)
-        if unconstrain:
-            values, covariance = normals.remove_constraints(sinex, parameters, covariance)
-    elif unconstrain:
-        raise PtrfError(f"{sinex.source} has no matrix, so its constraints can't be removed.")
+        constrained = Constrained(2)
+    else:
+        values, covariance, constrained = _estimates(sinex, parameters, unconstrain)
 
     own = labels.read_labels(sinex)
-    records = _records(sinex, own, segments, values.reshape(-1, width), covariance)
-    stations = rows.from_records(sinex.content, records, _frame(sinex, own))
+    records = _records(sinex, own, segments, values.reshape(-1, parameters.width), covariance)
+    stations = from_records(sinex.content, records, _frame(sinex, own))
     if "SOLUTION/DISCONTINUITY" in sinex.blocks:
         stations = with_spans(stations, sinex.discontinuities())
     notes = tuple(sinex.content.notes)
@@ -61,7 +60,35 @@ def read_sinex(sinex: Sinex, unconstrain: bool = False) -> Solution:
         "SINEX",
         sinex.statistics(),
         labels.YEARS not in own,
+        constrained,
     )
+
+
+def parameters_of(sinex: Sinex, entries: list[Entry]) -> tuple[Segments, normals.Parameters]:
+    """The stations among a block's entries."""
+    segments = _segments(sinex, entries)
+    width = 6 if all(len(segment) == 6 for segment in segments.values()) else 3
+    ordered = [segment[kind] for segment in segments.values() for kind in KINDS[:width]]
+    return segments, normals.Parameters(ordered, width, max(entry.number for entry in entries))
+
+
+def _estimates(
+    sinex: Sinex, parameters: normals.Parameters, unconstrain: bool
+) -> tuple[FloatArray, Matrix | None, Constrained]:
+    covariance, scale = None, 1.0
+    if normals.ESTIMATE in sinex.blocks:
+        covariance, scale = normals.read_covariance(sinex, parameters)
+    elif unconstrain:
+        raise PtrfError(f"{sinex.source} has no matrix, so its constraints can't be removed.")
+    elif normals.has_normal_equations(sinex):
+        sinex.content.notes.append("It has normal equations too, which unconstrain=True solves.")
+    stated = constraints.as_stated(sinex, parameters, scale)
+    if not unconstrain:
+        return parameters.values, covariance, stated
+    values, free, is_free = constraints.remove(sinex, parameters, covariance, scale)
+    if free is covariance:
+        return values, free, stated
+    return values, free, Constrained(2 if is_free else 1)
 
 
 def _segments(sinex: Sinex, entries: list[Entry]) -> Segments:
@@ -99,11 +126,8 @@ def _require_distinct_indices(sinex: Sinex, entries: list[Entry]) -> None:
 
 
 def _check_count(sinex: Sinex, count: int) -> None:
-    stated = re.search(r"^%=SNX.*:\d{5} +\S +(\d{1,9})", sinex.content.head(), re.M)
-    if stated and int(stated[1]) != count:
-        sinex.content.notes.append(
-            f"The header counts {int(stated[1])} parameters; there are {count}."
-        )
+    if (stated := stated_count(sinex.content)) not in (None, count):
+        sinex.content.notes.append(f"The header counts {stated} parameters; there are {count}.")
 
 
 def _records(
@@ -137,7 +161,7 @@ def _records(
         }
         record |= {"soln": soln or None, "point": point if several_points else None}
         record |= sites.get((code, point), {"domes": None})
-        record.update(zip(rows.XYZ + table.VELOCITIES, numbers, strict=False))
+        record.update(zip(XYZ + table.VELOCITIES, numbers, strict=False))
         record.update(zip(table.SIGMAS + table.VELOCITY_SIGMAS, errors, strict=True))
         record.update(zip(table.SPAN, spans.get(key, ()), strict=False))
         records.append(record)
@@ -154,8 +178,10 @@ def _add_post_seismic(
 ) -> None:
     texts = [own.get((labels.POST_SEISMIC + soln, code, point)) for code, point, soln in segments]
     for record, text in zip(records, texts, strict=True) if any(texts) else ():
-        with rows.at_line(sinex.source, record["line"]):
-            record.update(zip(table.POST_SEISMIC, rows.three_numbers(text or "0:0:0"), strict=True))
+        with fields.at_line(sinex.source, record["line"]):
+            record.update(
+                zip(table.POST_SEISMIC, fields.three_numbers(text or "0:0:0"), strict=True)
+            )
 
 
 def _sigmas(sinex: Sinex, segments: Segments) -> FloatArray:
@@ -192,4 +218,4 @@ def _frame(sinex: Sinex, own: labels.Labels) -> CRS:
 def standard_ids(domes: Sequence[str | None], keys: Iterable[SegmentKey]) -> list[str]:
     """The ids that SINEX's own fields give. A point other than A is part of the code."""
     codes = [code if point == "A" else f"{code}_{point}" for code, point, _ in keys]
-    return rows.station_ids(domes, codes)
+    return station_ids(domes, codes)

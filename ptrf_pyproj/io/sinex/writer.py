@@ -17,20 +17,21 @@ from ptrf_pyproj.geodesy import frames, linalg
 from ptrf_pyproj.geodesy.conversions import from_xyz
 from ptrf_pyproj.geodesy.dates import decimal_year, to_sinex_date
 from ptrf_pyproj.geodesy.linalg import Matrix
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.sinex import labels
 from ptrf_pyproj.io.sinex.blocks import SegmentKey
+from ptrf_pyproj.io.sinex.carried import carried
 from ptrf_pyproj.io.sinex.matrix import MAX_ORDER
 from ptrf_pyproj.io.sinex.reader import KINDS, standard_ids
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
 
-_LETTERS = {name: letter for letter, name in rows.TECHNIQUES.items()} | {"GPS": "P"}
+_LETTERS = {name: letter for letter, name in fields.TECHNIQUES.items()} | {"GPS": "P"}
 _READ_AS_MISSING = {"NA", "NaN", "nan", "NULL", "null", "None"}  # by readers built on pandas
 
 
 def sinex_lines(solution: Solution) -> Iterator[str]:
-    """The lines of a file with SITE/ID, EPOCHS, ESTIMATE and, if there is one, the covariance."""
+    """SITE/ID, EPOCHS, ESTIMATE, any covariance, and what is needed to remove any constraints."""
     stations = solution.stations
     keys = _segment_keys(stations)
     values = np.hstack([table.xyz_of(stations), table.numbers_of(stations, table.VELOCITIES)])
@@ -52,7 +53,13 @@ def sinex_lines(solution: Solution) -> Iterator[str]:
     now, first, last = map(to_sinex_date, (decimal_year(dt.date.today()), known.min(), known.max()))
     letters = [_LETTERS.get(name, "C") for name in table.texts_of(stations, "technique")]
 
-    yield f"%=SNX 2.02 --- {now} --- {first} {last} C {count:05d} 2 S"
+    technique = letters[0] if len(set(letters)) == 1 else "C"
+    present, code = np.isfinite(values), solution.constrained.code if solution.constrained else 2
+    errors = np.sqrt(variances[present])
+    kept = carried(solution, values[present], errors)
+    names = _parameter_names(keys, times[:, 2], present, kept.codes if kept else [code] * count)
+
+    yield f"%=SNX 2.02 --- {now} --- {first} {last} {technique} {count:05d} {code} S"
     reference = [f" {'REFERENCE FRAME':18} {_ascii(registry.frame_name(stations.crs), 60)}"]
     yield from _block("FILE/REFERENCE", [*reference, f" {'SOFTWARE':18} ptrf-pyproj"])
     yield from _block(
@@ -66,11 +73,25 @@ def sinex_lines(solution: Solution) -> Iterator[str]:
         for key, letter, dates in zip(keys, letters, times, strict=True)
     )
     yield from _block("SOLUTION/EPOCHS", spans, header)
-    header = "*INDEX TYPE__ CODE PT SOLN _REF_EPOCH__ UNIT S __ESTIMATED VALUE____ _STD_DEV___"
-    yield from _block("SOLUTION/ESTIMATE", _estimates(keys, times[:, 2], values, variances), header)
-    if covariance is not None:
-        header = "*PARA1 PARA2 ____PARA2+0__________ ____PARA2+1__________ ____PARA2+2__________"
-        yield from _block("SOLUTION/MATRIX_ESTIMATE L COVA", _matrix_lines(covariance), header)
+    if solution.statistics:
+        stated = (f" {_ascii(n, 30):30} {value:22.15g}" for n, value in solution.statistics.items())
+        yield from _block("SOLUTION/STATISTICS", stated)
+    yield from _value_block(
+        "ESTIMATE", "__ESTIMATED VALUE____ _STD_DEV___", names, values[present], errors
+    )
+    matrices = {} if covariance is None else {"SOLUTION/MATRIX_ESTIMATE L COVA": covariance}
+    if kept:
+        yield from _value_block(
+            "APRIORI", "__APRIORI VALUE______ _STD_DEV___", names, kept.values, kept.sigmas
+        )
+        if kept.vector is not None:
+            yield from _value_block(
+                "NORMAL_EQUATION_VECTOR", "__RIGHT_HAND_SIDE____", names, kept.vector
+            )
+    header = "*PARA1 PARA2 ____PARA2+0__________ ____PARA2+1__________ ____PARA2+2__________"
+    for name, matrix in (matrices | (kept.matrices if kept else {})).items():
+        if abs(matrix).sum():
+            yield from _block(name, _matrix_lines(matrix), header)
     yield "%ENDSNX"
 
 
@@ -131,7 +152,7 @@ def _segment_keys(stations: GeoDataFrame) -> list[SegmentKey]:
 
 def _labels(stations: GeoDataFrame, keys: list[SegmentKey]) -> labels.Labels:
     """Whatever a reader wouldn't get back from the standard fields."""
-    domes = [rows.valid_domes(text) for text in table.domes_of(stations)]
+    domes = [fields.valid_domes(text) for text in table.domes_of(stations)]
     ids, names = table.ids_of(stations), table.texts_of(stations, "name")
     pairs = {
         "id": (ids, standard_ids(domes, keys)),
@@ -168,7 +189,7 @@ def _site_lines(
     for (code, point, _), domes, letter, name, place in zip(keys, *columns, strict=True):
         lines.setdefault(
             (code, point),
-            f" {code:4} {point:>2} {rows.valid_domes(domes) or '-' * 9} {letter}"
+            f" {code:4} {point:>2} {fields.valid_domes(domes) or '-' * 9} {letter}"
             f" {_ascii(name, 22):22} {_dms(place[0] % 360)} {_dms(place[1])}"
             f" {np.clip(place[2], -9999, 99999):7.1f}",
         )
@@ -180,15 +201,27 @@ def _dms(angle: float) -> str:
     return f"{'-' * int(angle < 0) + str(degrees):>3} {tenths // 600:2d} {tenths % 600 / 10:4.1f}"
 
 
-def _estimates(
-    keys: list[SegmentKey], epochs: np.ndarray, values: np.ndarray, variances: np.ndarray
-) -> Iterator[str]:
-    for index, (row, axis) in enumerate(np.argwhere(np.isfinite(values)), 1):
-        yield (
-            f" {index:5d} {KINDS[axis]:6} {_segment(keys[row])} {to_sinex_date(epochs[row])}"
-            f" {'m' if axis < 3 else 'm/y':4} 2 {values[row, axis]:21.14e}"
-            f" {np.sqrt(variances[row, axis]):11.5e}"
+def _parameter_names(
+    keys: list[SegmentKey], epochs: np.ndarray, present: np.ndarray, codes: list[int]
+) -> list[str]:
+    """The start of each parameter's line."""
+    return [
+        f" {index:5d} {KINDS[axis]:6} {_segment(keys[row])} {to_sinex_date(epochs[row])}"
+        f" {'m' if axis < 3 else 'm/y':4} {code}"
+        for index, ((row, axis), code) in enumerate(
+            zip(np.argwhere(present), codes, strict=True), 1
         )
+    ]
+
+
+def _value_block(
+    name: str, heading: str, names: list[str], values: np.ndarray, sigmas: np.ndarray | None = None
+) -> Iterator[str]:
+    ends = [""] * len(names) if sigmas is None else [f" {sigma:11.5e}" for sigma in sigmas]
+    lines = (f"{a} {value:21.14e}{b}" for a, value, b in zip(names, values, ends, strict=True))
+    return _block(
+        f"SOLUTION/{name}", lines, f"*INDEX TYPE__ CODE PT SOLN _REF_EPOCH__ UNIT S {heading}"
+    )
 
 
 def _matrix_lines(matrix: Matrix) -> Iterator[str]:

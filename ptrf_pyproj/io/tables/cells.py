@@ -2,6 +2,7 @@
 
 import csv
 import io
+import itertools
 import re
 import warnings
 import zipfile
@@ -9,9 +10,10 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from ptrf_pyproj.errors import PtrfError, line_error, listing, warn
+from ptrf_pyproj.errors import PtrfError, line_error, listing, quietly, warn
 from ptrf_pyproj.io.content import Content, require_within_limits
-from ptrf_pyproj.io.rows import at_line
+from ptrf_pyproj.io.fields import at_line
+from ptrf_pyproj.io.formats.known import readable
 from ptrf_pyproj.io.tables import columns
 from ptrf_pyproj.io.tables.columns import Columns
 from ptrf_pyproj.io.tables.headerless import guess_headings
@@ -117,7 +119,10 @@ def _fitted(source: str, row: Row, width: int, layout: str) -> list[Any]:
     ragged = layout not in _DELIMITERS and len(cells) < width  # a sheet omits empty last cells
     if len(_trimmed(cells)) > width or (len(cells) < width and not ragged):
         cause = "The row is truncated or a value is missing"
-        if len(cells) > width:
+        words = [not looks_numeric(_text_of(cell)) for cell in cells]
+        if len(cells) > width and layout != "," and not any(map(all, itertools.pairwise(words))):
+            cause = "The row has a value too many"
+        elif len(cells) > width:
             cause = "Put quotes around a name or a number that holds the separator"
         raise line_error(source, line, f"{len(cells)} fields where {width} are expected. {cause}.")
     return (cells + [None] * width)[:width]
@@ -188,7 +193,13 @@ def _text(content: Content, mapping: Columns) -> _Layout:
     if b"\0" in content.data:
         line = content.data.count(b"\n", 0, content.data.index(b"\0")) + 1
         raise line_error(content.source, line, "binary data, where text was expected.")
-    lines = content.lines()
+    with quietly():
+        layout = _layout(content, replace(content, notes=[]).lines(), mapping)
+    content.lines()  # a code page is worth a warning only once this is known to be a table
+    return layout
+
+
+def _layout(content: Content, lines: list[str], mapping: Columns) -> _Layout:
     try:
         tried: list[tuple[int, int, str, int]] = []
         for delimiter in _DELIMITERS:
@@ -230,9 +241,9 @@ def _no_table(content: Content, lines: Sequence[str]) -> _Layout:
     raise line_error(
         content.source,
         number,
-        f"no known format, and no coordinate columns in {first.strip()[:70]!r} or below. Name "
-        "them x, y, z; or lon, lat, height; or easting, northing, height; or map them with "
-        "columns=.",
+        f"no known format, and no coordinate columns in {first.strip()[:70]!r} or below. "
+        f"{readable()} In a table, name the columns x, y, z; or lon, lat, height; or easting, "
+        "northing, height; or map them with columns=.",
     )
 
 

@@ -47,11 +47,13 @@ def _around(numbers: FloatArray, start: int) -> list[str] | None:
     if start == 2 and dated != [False, True]:
         return None
     headings = [*("epoch" if is_date else "id" for is_date in dated), "x", "y", "z"]
+    if len(after) > 1 and (np.array(after) == 1).all():  # weights that say nothing, not sigmas
+        return headings + [f"weight{n + 1}" for n in range(len(after))]
     if len(after) >= 3 and all(((s >= 0) & (s < _LARGEST_SIGMA)).all() for s in after[:3]):
         headings, after = [*headings, "sx", "sy", "sz"], after[3:]
     if after and "epoch" not in headings and _are_years(after[0]):
         headings, after = [*headings, "epoch"], after[1:]
-    if len(after) == 1 and np.isnan(after[0]).all():
+    if len(after) == 1 and (np.isnan(after[0]) | np.isin(after[0], range(10))).all():
         headings, after = [*headings, "flag"], []
     return None if after else headings
 

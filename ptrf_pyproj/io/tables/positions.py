@@ -13,7 +13,8 @@ from ptrf_pyproj.geodesy import areas, frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import from_xyz, near_surface, to_xyz
 from ptrf_pyproj.geodesy.design import enu_axes
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
+from ptrf_pyproj.io.records import XYZ
 from ptrf_pyproj.io.tables import columns
 from ptrf_pyproj.io.tables.columns import COPY, Column
 from ptrf_pyproj.io.tables.values import Grid
@@ -68,8 +69,8 @@ def find_layout(grid: Grid, given: CRS | None, fallback: CRS) -> Layout:
     grid = replace(grid, roles=roles)
     kinds, ignored = [], []
     flat = {"lon", "easting"} & set(roles)
-    if {"x", "y"} <= set(roles) and ("z" in roles or not flat) and grid.has(rows.XYZ):
-        kinds.append(Coordinates(frames.geocentric(crs), tuple(rows.XYZ)))
+    if {"x", "y"} <= set(roles) and ("z" in roles or not flat) and grid.has(XYZ):
+        kinds.append(Coordinates(frames.geocentric(crs), tuple(XYZ)))
     height = [role for role in ("height", *(() if kinds else ("z",))) if role in roles][:1]
     if COPY[0] in roles:
         kinds.append(Coordinates(frames.geocentric(crs), COPY))
@@ -163,7 +164,7 @@ def _with_grid_axes(grid: Grid, crs: CRS) -> dict[str, Column]:
         return roles
     sample = _sample(grid)
     plane = sample.required(["x", "y"], default=crs.axis_info[0].unit_conversion_factor)
-    xyz = sample.required(rows.XYZ) if "z" in roles else np.zeros((1, 3))
+    xyz = sample.required(XYZ) if "z" in roles else np.zeros((1, 3))
     geocentric = near_surface(xyz).all()
     fits = {"x": _within_area(plane, crs), "y": _within_area(plane[:, ::-1], crs)}
     if geocentric and (abs(xyz[:, 2]).max() > _HIGHEST or not any(fits.values())):
@@ -260,7 +261,7 @@ def _plane(grid: Grid, coordinates: Coordinates) -> FloatArray:
         return grid.required(roles, default=unit)
     plane = grid.required(roles, columns.ANGLES, unit)
     within = (abs(plane) <= np.array([2, 0.5]) * math.pi + 1e-12).all(axis=1)
-    rows.require_lines(within, grid.source, grid.lines, "longitude or latitude is out of range.")
+    fields.require_lines(within, grid.source, grid.lines, "longitude or latitude is out of range.")
     return plane
 
 
@@ -286,7 +287,7 @@ def table_heights(grid: Grid, default: float | None, crs: CRS) -> FloatArray:
         return np.nan_to_num(grid.numbers(role, default=frames.height_unit(crs)), nan=default)
     heights = grid.numbers(role, default=frames.height_unit(crs))
     cause = f"the value of {column.heading} is missing. Add it, or give height=."
-    rows.require_lines(np.isfinite(heights), grid.source, grid.lines, cause)
+    fields.require_lines(np.isfinite(heights), grid.source, grid.lines, cause)
     return heights
 
 

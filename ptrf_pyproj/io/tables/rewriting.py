@@ -14,7 +14,7 @@ from ptrf_pyproj.errors import listing, warn
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import enu_axes
-from ptrf_pyproj.io.rows import XYZ
+from ptrf_pyproj.io.records import XYZ
 from ptrf_pyproj.io.tables import columns, positions, sexagesimal
 from ptrf_pyproj.io.tables.batches import Batch
 from ptrf_pyproj.io.tables.columns import COPY, Column

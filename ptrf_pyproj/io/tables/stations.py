@@ -11,7 +11,8 @@ from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import enu_axes
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
+from ptrf_pyproj.io.records import assemble, check_values, station_ids
 from ptrf_pyproj.io.tables import columns, positions
 from ptrf_pyproj.io.tables.values import Grid
 from ptrf_pyproj.stations import table
@@ -57,14 +58,14 @@ def table_stations(
     own = {f"{n}_" if n in known else n: values for n, values in grid.others().items()}
     known = known.assign(**own)
     if as_points:
-        rows.check_values(grid.source, known, xyz, grid.lines)
+        check_values(grid.source, known, xyz, grid.lines)
         stations = table.build_stations(known, xyz, frame)
         # Every batch has a column for each role, though it may be empty in this one.
         roles = [n for n in table.LABELS + table.NUMBERS if n in grid.roles and n not in stations]
         stations = stations.assign(**{n: None if n in table.LABELS else np.nan for n in roles})
     else:
         _require_network(grid, xyz, numbered)
-        stations = rows.assemble(grid.source, known, xyz, grid.lines, frame)
+        stations = assemble(grid.source, known, xyz, grid.lines, frame)
     if numbered:
         stations.attrs["numbered"] = len(stations)
     return stations
@@ -81,14 +82,14 @@ def _require_network(grid: Grid, xyz: FloatArray, numbered: bool) -> None:
 
 def _identify(known: pd.DataFrame, grid: Grid) -> bool:
     """Fill in `id` and `domes`. True if the rows had to be numbered."""
-    domes = [rows.valid_domes(text) for text in table.texts_of(known, "domes")]
+    domes = [fields.valid_domes(text) for text in table.texts_of(known, "domes")]
     label = next((name for name in ("code", "name", "site") if name in known), None)
     numbered = "id" not in known and label is None and not any(domes)
     if numbered:
         known["id"] = [str(number) for number in range(1, len(known) + 1)]
         grid.notes.append("There are no ids: the rows are numbered, and match others by order.")
     elif "id" not in known:
-        known["id"] = rows.station_ids(domes, list(table.texts_of(known, label or "code")))
+        known["id"] = station_ids(domes, list(table.texts_of(known, label or "code")))
     known["domes"] = [name or None for name in table.domes_of(known.assign(domes=domes))]
     return numbered
 
@@ -106,7 +107,7 @@ def error_blocks(grid: Grid, axes: FloatArray | None) -> FloatArray | None:
         return None
     if np.isnan(sigmas).all():
         return None
-    rows.require_lines(
+    fields.require_lines(
         np.isfinite(sigmas).all(axis=1), grid.source, grid.lines, "a sigma is missing."
     )
     blocks = np.eye(3)
@@ -114,7 +115,9 @@ def error_blocks(grid: Grid, axes: FloatArray | None) -> FloatArray | None:
         pairs = np.nan_to_num(np.column_stack([grid.numbers(name) for name in table.CORRELATIONS]))
         blocks = correlation_blocks(pairs)
         cause = "the correlations are not positive definite."
-        rows.require_lines(np.linalg.eigvalsh(blocks)[:, 0] > -1e-9, grid.source, grid.lines, cause)
+        fields.require_lines(
+            np.linalg.eigvalsh(blocks)[:, 0] > -1e-9, grid.source, grid.lines, cause
+        )
     blocks = blocks * (sigmas[:, :, None] * sigmas[:, None, :])
     return axes.mT @ blocks @ axes if local and axes is not None else blocks
 
@@ -130,7 +133,7 @@ def _add_velocities(known: pd.DataFrame, grid: Grid, axes: FloatArray) -> None:
     speeds = np.nan_to_num(abs(velocities)).max(axis=1)
     if not grid.roles[names[0]].unit and (speeds > table.FASTEST).mean() >= 0.5:
         cause = "velocities above 1 m/yr look like mm/yr. State the unit, as in 'vx [mm/yr]'."
-        rows.require_lines(speeds <= table.FASTEST, grid.source, grid.lines, cause)
+        fields.require_lines(speeds <= table.FASTEST, grid.source, grid.lines, cause)
     known[table.VELOCITIES] = np.einsum("nij,ni->nj", axes, velocities) if local else velocities
     if grid.has(table.VELOCITY_SIGMAS):
         known[table.VELOCITY_SIGMAS] = grid.sigmas(table.VELOCITY_SIGMAS, units)

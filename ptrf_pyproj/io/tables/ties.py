@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from ptrf_pyproj.errors import PtrfError
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.tables import columns
 from ptrf_pyproj.io.tables.stations import error_blocks
 from ptrf_pyproj.io.tables.values import Grid
@@ -33,7 +33,7 @@ def table_ties(grid: Grid) -> Ties:
         (ends["from"] != ends["to"], "the tie joins a point to itself."),
         (~again, "duplicate row: this tie would count twice."),
     ):
-        rows.require_lines(np.asarray(good), grid.source, grid.lines, cause)
+        fields.require_lines(np.asarray(good), grid.source, grid.lines, cause)
     local_sigmas = "sx" not in grid.roles and "se" in grid.roles
     surveys = tuple(
         Survey.from_vector(

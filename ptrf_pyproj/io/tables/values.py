@@ -15,7 +15,7 @@ import pandas as pd
 from ptrf_pyproj.errors import PtrfError, line_error, listing
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import NO_DATE, as_epoch
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.tables import sexagesimal
 from ptrf_pyproj.io.tables.columns import ANGLES, LENGTHS, Column
 
@@ -57,7 +57,7 @@ def _plain(text: str, mark: str) -> str | None:
     elif {".": ",", ",": "."}[mark] in text:
         return None
     text = text.replace(",", ".")
-    return text if rows.NUMBER.fullmatch(text) else None
+    return text if fields.NUMBER.fullmatch(text) else None
 
 
 def _marks(cells: Sequence[Any]) -> set[str]:
@@ -122,7 +122,7 @@ class Grid:
         for cell in (cell for cell in self.cells[position][:1000] if not _is_missing(cell)):
             found = sexagesimal.DMS.fullmatch(cell) if isinstance(cell, str) else None
             text = found[4].replace(",", ".") if found else read(cell)
-            steps.append(2 * rows.half_last_digit(text) / (3600 if found else 1))
+            steps.append(2 * fields.half_last_digit(text) / (3600 if found else 1))
         return min(steps)
 
     def plain(self, position: int, typed: bool) -> Any:
@@ -188,7 +188,7 @@ class Grid:
                 raise PtrfError(
                     f"{cell!r} is not degrees, minutes and seconds, as in 48°08'12.3\"."
                 )
-            return sexagesimal.radians(found) / size if found else rows.number(read(cell))
+            return sexagesimal.radians(found) / size if found else fields.number(read(cell))
 
         size = units[column.unit] if column.unit else default
         return np.array(self._take(role, convert)) * size
@@ -200,23 +200,23 @@ class Grid:
         values = np.column_stack([self.numbers(role, units, default) for role in roles])
         for role, column in zip(roles, values.T, strict=True):
             cause = f"the value of {self.roles[role].heading} is missing."
-            rows.require_lines(np.isfinite(column), self.source, self.lines, cause)
+            fields.require_lines(np.isfinite(column), self.source, self.lines, cause)
         return values
 
     def sigmas(self, roles: Sequence[str], units: Mapping[str, float] = LENGTHS) -> FloatArray:
         """Sigmas, (n, k). A zero is half its column's last digit; all zeros are no sigmas."""
         values = np.column_stack([self.numbers(role, units) for role in roles])
-        rows.require_lines(
+        fields.require_lines(
             ~(values < 0).any(axis=1), self.source, self.lines, "a sigma is negative."
         )
         if not np.nan_to_num(values).any():
             return values * np.nan
-        rows.note_zero_sigmas(int((values == 0).sum()), self.notes)
+        fields.note_zero_sigmas(int((values == 0).sum()), self.notes)
         for role, sigmas in zip(roles, values.T, strict=True):
             if (sigmas == 0).any():
                 column = self.roles[role]
                 read, cells = self._reader(column.position), self.cells[column.position]
-                half = min(rows.half_last_digit(read(c)) for c in cells if not _is_missing(c))
+                half = min(fields.half_last_digit(read(c)) for c in cells if not _is_missing(c))
                 half *= units[column.unit] if column.unit else 1.0
                 sigmas[sigmas == 0] = min(half, values[values > 0].min())
         return values

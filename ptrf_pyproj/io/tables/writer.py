@@ -7,7 +7,8 @@ from typing import Any
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from ptrf_pyproj.io.rows import NUMBER, XYZ
+from ptrf_pyproj.io.fields import NUMBER
+from ptrf_pyproj.io.records import XYZ
 from ptrf_pyproj.io.tables.columns import COPY, POSITIONS, recognise
 from ptrf_pyproj.io.tables.sexagesimal import DMS
 from ptrf_pyproj.io.tables.values import FORMULA_START

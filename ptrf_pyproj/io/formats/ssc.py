@@ -15,9 +15,10 @@ from pyproj import CRS
 from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, line_error, warn
 from ptrf_pyproj.geodesy.dates import SINEX_DATE, as_epoch, from_sinex_date, to_sinex_date
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.content import Content
 from ptrf_pyproj.io.header_frames import header_frame, labelled_frame
+from ptrf_pyproj.io.records import XYZ, from_records
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
 
@@ -30,7 +31,7 @@ _HEADER = re.compile(r"X\s*/\s*VX|DOMES\s+NB", re.I)
 _EPOCH = re.compile(
     rf"EPOCH(?:\s+OF)?[\s:=]*({SINEX_DATE}|\d{{4}}-\d\d-\d\d|\d{{4}}(?:\.\d+)?)(?![\d:])", re.I
 )
-_TECHNIQUES = {*rows.TECHNIQUES.values(), "GPS", "GLONASS", "PRARE", "COMB", "----"}
+_TECHNIQUES = {*fields.TECHNIQUES.values(), "GPS", "GLONASS", "PRARE", "COMB", "----"}
 _OWN_FRAME = "FRAME NAME: "
 # What the table has no place for follows it, as ``# PTRF1 FIELD ID START X:Y:Z``; 1 is the version.
 _EXTRA = "# PTRF1"
@@ -54,14 +55,14 @@ def read_ssc(content: Content) -> Solution:
         raise PtrfError(f"{content.source}: the header says mm/y, but an SSC table is in metres.")
     parser = _Parser(header)
     for number, line in enumerate(lines[start:], start + 1):
-        with rows.at_line(content.source, number):
+        with fields.at_line(content.source, number):
             parser.read(line, number)
     _check_complete(content, parser.records, lines)
-    rows.note_zero_sigmas(parser.zeros, content.notes)
+    fields.note_zero_sigmas(parser.zeros, content.notes)
     if parser.records and math.isnan(parser.records[0]["epoch"]):
         content.notes.append("The file states no epoch.")
     frame = _frame(content, header)
-    stations = rows.from_records(content, parser.records, frame)
+    stations = from_records(content, parser.records, frame)
     _add_extras(content, stations, lines)
     return Solution(stations, None, tuple(content.notes), content.source, "SSC")
 
@@ -119,15 +120,15 @@ class _Parser:
             raise PtrfError("the position has no station before it.")
         self.label = words[0]
         record: dict[str, Any] = {"line": number, **self._names(words)}
-        record |= dict(zip(rows.XYZ + table.SIGMAS, values + sigmas, strict=False))
+        record |= dict(zip(XYZ + table.SIGMAS, values + sigmas, strict=False))
         self.records.append(record | self._times(rest, record))
 
     def _sigma(self, text: str) -> float:
         self.zeros += float(text) == 0
-        return float(text) or rows.half_last_digit(text)
+        return float(text) or fields.half_last_digit(text)
 
     def _names(self, words: list[str]) -> dict[str, Any]:
-        domes, middle = rows.valid_domes(words[0]), words[1:]
+        domes, middle = fields.valid_domes(words[0]), words[1:]
         code = technique = None
         if self.has_code and middle and middle[-1] not in _TECHNIQUES:
             code = middle.pop()
@@ -263,10 +264,12 @@ def _add_extras(content: Content, stations: GeoDataFrame, lines: list[str]) -> N
     found: dict[str, dict[str, list[float]]] = {}
     for number, line in enumerate(lines, 1):
         if line.startswith(f"{_EXTRA} "):
-            with rows.at_line(content.source, number):
+            with fields.at_line(content.source, number):
                 if len(words := line.split()[2:]) != 4 or words[0] not in _EXTRAS:
                     raise PtrfError("the line is truncated or damaged.")
-                found.setdefault(words[0], {})[" ".join(words[1:3])] = rows.three_numbers(words[3])
+                found.setdefault(words[0], {})[" ".join(words[1:3])] = fields.three_numbers(
+                    words[3]
+                )
     for field, vectors in found.items():
         # A DOMES number is followed by a code only while several receivers share it.
         vectors = {

@@ -7,7 +7,7 @@ import pandas as pd
 
 from ptrf_pyproj.errors import PtrfError, line_error
 from ptrf_pyproj.geodesy.dates import SINEX_DATE, as_epoch
-from ptrf_pyproj.io import rows
+from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.content import Content
 from ptrf_pyproj.io.sinex.blocks import Sinex
 from ptrf_pyproj.stations.postseismic import TERM_COLUMNS, PostSeismic
@@ -38,7 +38,7 @@ def read_psd_text(content: Content) -> PostSeismic:
         if not line.strip() or line.lstrip()[0] in "#*":
             continue
         last = number
-        with rows.at_line(content.source, number):
+        with fields.at_line(content.source, number):
             found = _EVENT.match(line)
             words = line[found.end() if found else 0 :].split()
             if words[0] != expected or bool(found) != (expected == "E"):
@@ -46,7 +46,7 @@ def read_psd_text(content: Content) -> PostSeismic:
             if found:
                 event = [
                     found[1],
-                    rows.valid_domes((found[2] or "").strip()) or "",
+                    fields.valid_domes((found[2] or "").strip()) or "",
                     as_epoch(found[3]),
                 ]
             terms += [[*event, expected, *term] for term in _terms(words[1:])]
@@ -60,7 +60,7 @@ def _terms(words: list[str]) -> list[tuple[str, float, float]]:
     if not words or words[0] not in _MODELS:
         raise PtrfError("the model code must be 0 to 5.")
     kinds = _MODELS[words[0]]
-    values = [rows.number(word) for word in words[1:] if not word.isalpha()]
+    values = [fields.number(word) for word in words[1:] if not word.isalpha()]
     if len(values) != 2 * len(kinds) or min(values[1::2], default=1) <= 0:
         raise PtrfError(f"model {words[0]} needs {len(kinds)} amplitudes with positive times.")
     return [(kind, values[2 * i] / 1000, values[2 * i + 1]) for i, kind in enumerate(kinds)]

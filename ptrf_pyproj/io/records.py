@@ -1,10 +1,8 @@
-"""What every reader does with its rows: parse fields, name stations, check, and assemble."""
+"""From a reader's records to stations: naming, checking and assembling them."""
 
-import math
 import re
 from collections import Counter
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,65 +10,17 @@ import pandas as pd
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
-from ptrf_pyproj.errors import PtrfError, line_error, prefixed
-from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
+from ptrf_pyproj.errors import PtrfError, line_error
+from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import near_surface, why_off_surface
 from ptrf_pyproj.io.content import Content
+from ptrf_pyproj.io.fields import require_lines
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.solution import Solution
 
 XYZ = ["x", "y", "z"]
-TECHNIQUES = {"P": "GNSS", "L": "SLR", "R": "VLBI", "D": "DORIS", "M": "LLR"}
-
-NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
-
-
-def number(text: str) -> float:
-    """A finite number, with an E or a Fortran D exponent."""
-    value = float(text.lower().replace("d", "e")) if NUMBER.fullmatch(text) else math.nan
-    if not abs(value) < 1e150:
-        raise PtrfError(f"{text!r} is not a number.")
-    return value
-
-
-def three_numbers(text: str) -> list[float]:
-    """A vector written as ``X:Y:Z``."""
-    if text.count(":") != 2:
-        raise PtrfError(f"{text!r} is not three numbers.")
-    return [number(part) for part in text.split(":")]
-
-
-def half_last_digit(text: str) -> float:
-    """What a sigma printed as zero may be at most.
-
-    >>> half_last_digit("0.000")
-    0.0005
-    """
-    mantissa = re.split("[eEdD]", text)[0]
-    return 0.5 * 10.0 ** -len(mantissa.partition(".")[2])
-
-
-def note_zero_sigmas(count: int, notes: list[str]) -> None:
-    """Record that zeros were replaced by `half_last_digit`."""
-    if count:
-        notes.append(f"{count} sigmas printed as zero are taken as half their last digit.")
-
-
-def at_line(source: str, line: int) -> AbstractContextManager[None]:
-    """Give any `PtrfError` inside the block its file and line."""
-    return prefixed(f"{source}, line {line}")
-
-
-def require_lines(
-    good: BoolArray | np.bool_, source: str, lines: Sequence[int], cause: str
-) -> None:
-    """Name the first line on which a condition fails."""
-    if not np.all(good):
-        raise line_error(source, lines[int(np.argmin(good))], cause)
-
-
-def valid_domes(text: str) -> str | None:
-    """A DOMES number, or None for a placeholder."""
-    return text.upper() if table.DOMES.fullmatch(text.upper()) else None
+Record = dict[str, Any]
+_DATA = re.compile(r"[^#*%!].*\d\.\d{3}")
 
 
 def station_ids(domes: Sequence[str | None], codes: Sequence[str]) -> list[str]:
@@ -83,7 +33,27 @@ def station_ids(domes: Sequence[str | None], codes: Sequence[str]) -> list[str]:
     ]
 
 
-def from_records(content: Content, records: list[dict[str, Any]], frame: CRS) -> GeoDataFrame:
+def parse_lines(
+    content: Content, parse: Callable[[str], Record | None], skip: int = 0
+) -> list[Record]:
+    """A record from each line that `parse` doesn't pass over. Its errors get the line's number."""
+    records, number = [], 0
+    try:
+        for number, line in enumerate(content.lines(names=_DATA)[skip:], skip + 1):
+            if line.strip() and (record := parse(line)):
+                records.append({"line": number, **record})
+    except PtrfError as error:
+        raise line_error(content.source, number, str(error)) from error
+    return records
+
+
+def solution_of(content: Content, records: list[Record], frame: CRS, name: str) -> Solution:
+    """The solution of a format that has no covariance."""
+    stations = from_records(content, records, frame)
+    return Solution(stations, None, tuple(content.notes), content.source, name)
+
+
+def from_records(content: Content, records: list[Record], frame: CRS) -> GeoDataFrame:
     """Stations from records with `line`, `x`, `y`, `z`, `domes`, `code` and any other column."""
     if not records:
         raise PtrfError(f"{content.source} holds no station positions.")

@@ -1,0 +1,65 @@
+"""The fields of a line of text, and errors that name the line."""
+
+import math
+import re
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+
+import numpy as np
+
+from ptrf_pyproj.errors import PtrfError, line_error, prefixed
+from ptrf_pyproj.geodesy.arrays import BoolArray
+from ptrf_pyproj.stations import table
+
+TECHNIQUES = {"P": "GNSS", "L": "SLR", "R": "VLBI", "D": "DORIS", "M": "LLR"}
+
+NUMBER = re.compile(r"[-+]?(?:\d+\.?\d*|\.\d+)(?:[eEdD][-+]?\d+)?", re.ASCII)
+
+
+def number(text: str) -> float:
+    """A finite number, with an E or a Fortran D exponent."""
+    value = float(text.lower().replace("d", "e")) if NUMBER.fullmatch(text) else math.nan
+    if not abs(value) < 1e150:
+        raise PtrfError(f"{text!r} is not a number.")
+    return value
+
+
+def three_numbers(text: str) -> list[float]:
+    """A vector written as ``X:Y:Z``."""
+    if text.count(":") != 2:
+        raise PtrfError(f"{text!r} is not three numbers.")
+    return [number(part) for part in text.split(":")]
+
+
+def half_last_digit(text: str) -> float:
+    """What a sigma printed as zero may be at most.
+
+    >>> half_last_digit("0.000")
+    0.0005
+    """
+    mantissa = re.split("[eEdD]", text)[0]
+    return 0.5 * 10.0 ** -len(mantissa.partition(".")[2])
+
+
+def note_zero_sigmas(count: int, notes: list[str]) -> None:
+    """Record that zeros were replaced by `half_last_digit`."""
+    if count:
+        notes.append(f"{count} sigmas printed as zero are taken as half their last digit.")
+
+
+def at_line(source: str, line: int) -> AbstractContextManager[None]:
+    """Give any `PtrfError` inside the block its file and line."""
+    return prefixed(f"{source}, line {line}")
+
+
+def require_lines(
+    good: BoolArray | np.bool_, source: str, lines: Sequence[int], cause: str
+) -> None:
+    """Name the first line on which a condition fails."""
+    if not np.all(good):
+        raise line_error(source, lines[int(np.argmin(good))], cause)
+
+
+def valid_domes(text: str) -> str | None:
+    """A DOMES number, or None for a placeholder."""
+    return text.upper() if table.DOMES.fullmatch(text.upper()) else None

@@ -1,0 +1,97 @@
+"""Bernese coordinate (CRD) and velocity (VEL) files."""
+
+import math
+import re
+from operator import itemgetter
+
+from ptrf_pyproj.errors import PtrfError, line_error, warn
+from ptrf_pyproj.files import PathLike
+from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.io import fields
+from ptrf_pyproj.io.content import Content, load
+from ptrf_pyproj.io.formats import velocities
+from ptrf_pyproj.io.header_frames import header_frame
+from ptrf_pyproj.io.records import XYZ, Record, solution_of
+from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.solution import Solution
+
+_HEADER = re.compile(r"NUM\s+STATION NAME\s+(V?)X ?\(M", re.I)
+_VALUES = r"\s+(-?\d*\.(\d+))" * 3
+# The count overflows to stars past 999. A flag stands close behind Z; other columns may follow.
+_ROW = re.compile(rf"\s*(?:\d+|\*+)\s+(\S.*?){_VALUES}(?:\s{{1,8}}(\S+))?(?:\s.*)?", re.ASCII)
+_DAMAGED = re.compile(r"\s*\d+\s.*\d\.\d{3}")
+# None, or from a RINEX header, from code observations, or from triple differences.
+_NOT_ESTIMATED = {None, "R", "C", "U", "T"}
+
+
+def is_crd(head: str) -> bool:
+    return bool((found := _HEADER.search(head)) and not found[1])
+
+
+def is_vel(head: str) -> bool:
+    return bool((found := _HEADER.search(head)) and found[1])
+
+
+def _parse(content: Content) -> tuple[str, list[Record]]:
+    """The header, and the rows. After a blank line, any other text is a footer."""
+    lines = content.lines(names=_ROW)
+    start = next((i + 1 for i, line in enumerate(lines) if _HEADER.search(line)), len(lines))
+    records: list[Record] = []
+    in_footer = False
+    for number, line in enumerate(lines[start:], start + 1):
+        found = _ROW.fullmatch(line)
+        if found and len({len(found[k]) for k in (3, 5, 7)}) == 1:
+            values = dict(zip(XYZ, (float(found[k]) for k in (2, 4, 6)), strict=True))
+            name, in_footer = " ".join(found[1].split()), False
+            records.append({"line": number, "name": name, **values, "flag": found[8]})
+        elif not line.strip():
+            in_footer = bool(records)
+        elif line.lstrip()[0] not in "#!" and (not in_footer or _DAMAGED.match(line)):
+            cause = "the row is truncated, or is not a number, a name and 3 values."
+            raise line_error(content.source, number, cause)
+    return "\n".join(lines[:start]), records
+
+
+def read_crd(content: Content, vel: PathLike | None) -> Solution:
+    """A CRD file, with the given VEL file or the one of the same name beside it."""
+    header, records = _parse(content)
+    dated = re.search(r"EPOCH:[ \t]*(\S+(?: +\d\d:\d\d:\d\d)?)", header)
+    with fields.at_line(content.source, header.count("\n", 0, dated.start() if dated else 0) + 1):
+        epoch = as_epoch(" ".join(dated[1].split())) if dated else math.nan
+    for record in records:
+        record |= {**_labels(record["name"]), "epoch": epoch}
+    _mark_unflagged(content, records)
+    if vel := vel or velocities.sibling(content):
+        _add_velocities(content, records, load(vel), _datum(header))
+    return solution_of(content, records, header_frame(content, _datum(header)), "Bernese CRD")
+
+
+def _labels(name: str) -> Record:
+    """A name is free text: most often a code, and a DOMES number or a placeholder for one."""
+    found = re.fullmatch(r"(.*?) ?(\d{5}[MSms]\d{3})", name)
+    if found and ((domes := fields.valid_domes(found[2])) or found[1]):
+        return {"domes": domes, "code": found[1] or None}
+    return {"domes": None, "code": name}
+
+
+def _mark_unflagged(content: Content, records: list[Record]) -> None:
+    marks = [record["flag"] in _NOT_ESTIMATED for record in records]
+    if any(marks) and not all(marks):
+        for record, mark in zip(records, marks, strict=True):
+            record[table.UNFLAGGED] = mark
+        content.notes.append(f"{marks.count(False)} of {len(marks)} rows are flagged as estimated.")
+
+
+def _datum(header: str) -> str:
+    found = re.search(r"DATUM:(.*?)(?:EPOCH|$)", header, re.M)
+    return found[1].strip() if found else ""
+
+
+def _add_velocities(content: Content, records: list[Record], vel: Content, datum: str) -> None:
+    if not is_vel(vel.head()):
+        raise PtrfError(f"{vel.source} is not a Bernese VEL file.")
+    header, listed = _parse(vel)
+    if _datum(header).upper() != datum.upper():
+        message = f"{vel.source} is in {_datum(header)}, but {content.source} in {datum}."
+        warn(message, content.notes)
+    velocities.join(content, records, vel, listed, itemgetter("name"))

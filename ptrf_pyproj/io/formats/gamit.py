@@ -1,0 +1,160 @@
+"""GAMIT/GLOBK's a priori coordinates (apr) and velocity fields (vel).
+
+A line that doesn't start with a space is a comment.
+"""
+
+import re
+import string
+from collections import Counter
+
+import numpy as np
+
+from ptrf_pyproj.errors import PtrfError, listing, warn
+from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.io import fields
+from ptrf_pyproj.io.content import Content
+from ptrf_pyproj.io.formats import velocities
+from ptrf_pyproj.io.header_frames import header_frame
+from ptrf_pyproj.io.records import XYZ, Record, parse_lines, solution_of
+from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.solution import Solution
+
+_REAL = r"[ \t]+[-+]?\d*\.\d*"
+_SMALL = r"[ \t]+[-+]?\d?\.\d*"
+_APR = re.compile(rf"[ \t]*(\S+)(?:{_REAL}){{3}}(?:{_SMALL}){{3}}[ \t]+(19|20)\d\d\.\d*(\s.*)?")
+_VEL = re.compile(rf"[ \t]*[-+]?\d*\.\d+(?:{_REAL}){{11}}[ \t]+(?![-+.\d]+\s*$)(\S+)\s*")
+_NAME = re.compile(r"(\w{4})_(\w{3})")
+
+
+def _data(head: str) -> list[str]:
+    """The first lines that are neither comments nor headings."""
+    lines = [line for line in head.splitlines()[:-1] or [head] if re.match(r"\s*[\w.+-]", line)]
+    return [line for line in lines if not re.match(r"\+[A-Z]|\s*(?i:long\b|\(?deg)", line)][:20]
+
+
+def is_apr(head: str) -> bool:
+    """A plain table may have the same columns, so it takes a GAMIT name or keyword too."""
+    found = [row for line in _data(head) if (row := _APR.fullmatch(line))]
+    return (
+        bool(found)
+        and (any(_NAME.fullmatch(row[1]) for row in found) or "+REFERENCE_FRAME" in head)
+        and not re.match(r"\s*\S+\s+[xX]\b", head)
+    )
+
+
+def is_vel(head: str) -> bool:
+    lines = _data(head)
+    named = [row for line in lines if (row := _VEL.fullmatch(line))]
+    return bool(named) and (
+        any(_NAME.match(row[1]) for row in named) or bool(_VEL.fullmatch(lines[0]))
+    )
+
+
+def _is_comment(line: str, row: re.Pattern[str]) -> bool:
+    """Unless it is a whole row, which has lost its indent in an editor."""
+    return not line[0].isspace() and not (row.fullmatch(line) and line[0] not in "#*!")
+
+
+def _labels(name: str) -> Record:
+    """_GPS is a station's first segment, _2PS its second, and _JPS its tenth."""
+    if not (found := _NAME.fullmatch(name.upper())):
+        return {"code": name, "name": name}
+    soln = found[2]
+    if soln == "GPS":
+        soln = "1"
+    elif re.fullmatch(r"[2-9]PS", soln):
+        soln = soln[0]
+    elif re.fullmatch(r"[J-W]PS", soln):
+        soln = str(string.ascii_uppercase.index(soln[0]) + 1)
+    return {"code": found[1], "name": name, "soln": soln}
+
+
+def _apr_record(line: str) -> Record | None:
+    words = re.split("[!#]", line)[0].split()
+    if _is_comment(line, _APR) or not words or words[0].upper() == "EXTENDED":
+        return None
+    if len(words) < 8 or "." not in words[7]:
+        raise PtrfError("the row is truncated, or is not a name, X, Y, Z, velocities and an epoch.")
+    values = [fields.number(word) for word in words[1:8]]
+    record = _labels(words[0]) | dict(zip(XYZ + table.VELOCITIES, values, strict=False))
+    count = next((i for i, word in enumerate([*words[8:], ""]) if not _is_sigma(word)))
+    errors = words[8 : 8 + min(count // 3 * 3, 6)]
+    if any(map(float, errors)):
+        record.update(
+            zip(table.SIGMAS + table.VELOCITY_SIGMAS, velocities.sigmas(errors), strict=False)
+        )
+    domes = next(filter(None, map(fields.valid_domes, words[8:])), None)
+    return record | {"epoch": as_epoch(values[6]), "domes": domes}
+
+
+def _is_sigma(word: str) -> bool:
+    return bool(re.fullmatch(r"\d*\.\d+", word))
+
+
+def read_apr(content: Content) -> Solution:
+    records = _usable(content, parse_lines(content, _apr_record))
+    velocities.drop_placeholders(content, records)
+    text = content.data.decode("latin-1")
+    if terms := re.findall(r"(?im)^ +EXTENDED +(\S{1,4})", text):
+        warn(
+            f"{content.source}: {len(terms)} EXTENDED terms, post-seismic or periodic, are not "
+            f"applied ({listing(dict.fromkeys(terms), 5)}). psd= takes the frame's own models.",
+            content.notes,
+        )
+    declared = re.search(r"(?m)^[+ ]REFERENCE_FRAME +(\S+)", text)
+    frame = header_frame(content, declared[1] if declared else "", remarks=_remarks(content))
+    return solution_of(content, records, frame, "GAMIT apr")
+
+
+def _vel_record(line: str) -> Record | None:
+    if (
+        line.lstrip()[0] in "*#!"
+        or _is_comment(line, _VEL)
+        or re.match(r"(?i)\s*(long|\(?deg)", line)
+    ):
+        return None
+    if len(words := line.split()) != 13:
+        raise PtrfError("the row is truncated, or is not 12 values and a name.")
+    lon, lat, east, north, _, _, se, sn, _, up, _, su = map(fields.number, words[:12])
+    errors = velocities.sigmas([words[6], words[7], words[11]]) if se or sn or su else [np.nan] * 3
+    return _labels(words[12].rstrip("*")) | {
+        "place": velocities.place(lon, lat, 0.0),
+        "local": np.array([east, north, up]) / 1000,
+        "errors": np.array(errors) / 1000,
+    }
+
+
+def read_vel(content: Content) -> Solution:
+    records = parse_lines(content, _vel_record)
+    velocities.set_from_local(records)
+    warn(
+        f"{content.source} is a velocity field: its places are good to metres only, with no "
+        "height and no epoch. Use it for its velocities.",
+        content.notes,
+    )
+    frame = header_frame(content, remarks=_remarks(content))
+    return solution_of(content, _usable(content, records), frame, "GLOBK vel")
+
+
+def _remarks(content: Content) -> str:
+    return "\n".join(re.findall(r"(?m)^[*#].*", content.head())[:50])
+
+
+def _usable(content: Content, records: list[Record]) -> list[Record]:
+    """As GLOBK has it: _XPS and _XCL are excluded, and a name's last row counts."""
+    kept = {r["name"].upper(): r for r in records if r.get("soln") not in ("XPS", "XCL")}
+    if gone := len(records) - len(kept):
+        content.notes.append(f"{gone} rows are excluded by their names, or replaced by later ones.")
+    records = list(kept.values())
+    for names in (table.SIGMAS, table.VELOCITY_SIGMAS):
+        known = [np.isfinite(record.get(names[0], np.nan)) for record in records]
+        if any(known) and not all(known):
+            warn(f"{content.source}: not all rows have {names[0]}, so none is used.", content.notes)
+            records = [record | dict.fromkeys(names, np.nan) for record in records]
+    if several := [code for code, n in Counter(r["code"] for r in records).items() if n > 1]:
+        warn(
+            f"{content.source}: the segments of {len(several)} stations have no dates "
+            f"({listing(several, 3)}). To use them at an epoch, give the frame's discontinuities=.",
+            content.notes,
+        )
+    return records

@@ -1,0 +1,51 @@
+"""The MIDAS velocity tables of the Nevada Geodetic Laboratory (Blewitt et al. 2016)."""
+
+import re
+
+from ptrf_pyproj.errors import PtrfError, warn
+from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.io import fields
+from ptrf_pyproj.io.content import Content
+from ptrf_pyproj.io.formats import velocities
+from ptrf_pyproj.io.header_frames import header_frame
+from ptrf_pyproj.io.records import Record, parse_lines, solution_of
+from ptrf_pyproj.stations.solution import Solution
+
+_WITH_PLACE, _WITHOUT_PLACE = 27, 24
+
+
+def is_midas(head: str) -> bool:
+    return bool(re.search(r"(?m)^\s*\S+[ \t]+MIDAS\d+[ \t]+\d{4}\.", head[:4096]))
+
+
+def _record(line: str) -> Record | None:
+    if line.lstrip()[0] in "#-":
+        return None
+    if len(words := line.split()) == _WITHOUT_PLACE:
+        raise PtrfError("this MIDAS table has no coordinates. Newer ones end with them.")
+    if len(words) != _WITH_PLACE:
+        raise PtrfError(f"the row is truncated, or has not the {_WITH_PLACE} fields of MIDAS.")
+    first, last = (as_epoch(fields.number(word)) for word in words[2:4])
+    lat, lon, height = map(fields.number, words[24:])
+    return {
+        "code": words[0],
+        "epoch": (first + last) / 2,
+        "valid_from": first,
+        "valid_to": last,
+        "place": velocities.place(lon, lat, height),
+        "local": [fields.number(word) for word in words[8:11]],
+        "errors": velocities.sigmas(words[11:14]),
+    }
+
+
+def read_midas(content: Content) -> Solution:
+    """Only the file's name tells the frame: midas.IGS14.txt, or midas.NA.txt for a plate's."""
+    records = parse_lines(content, _record)
+    velocities.set_from_local(records)
+    warn(
+        f"{content.source} is a velocity field: its places are good to centimetres only, and "
+        "are dated at the middle of their data. Use it for its velocities.",
+        content.notes,
+    )
+    frame = header_frame(content, remarks=re.sub("[._]", " ", content.source))
+    return solution_of(content, records, frame, "MIDAS")

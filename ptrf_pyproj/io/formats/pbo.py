@@ -1,0 +1,53 @@
+"""The velocity files of UNAVCO's Plate Boundary Observatory and its successor, GAGE."""
+
+import datetime as dt
+import re
+
+from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.io import fields
+from ptrf_pyproj.io.content import Content
+from ptrf_pyproj.io.formats import velocities
+from ptrf_pyproj.io.header_frames import header_frame
+from ptrf_pyproj.io.records import XYZ, Record, parse_lines, solution_of
+from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.solution import Solution
+
+_HEADER = re.compile(r"(?m)^\*Dot#\s+Name\s+Ref_epoch")
+_FIELDS = 28  # after the code and the name
+
+
+def is_vel(head: str) -> bool:
+    return bool(_HEADER.search(head))
+
+
+def stamp(text: str) -> float:
+    """YYYYMMDDhhmmss as a decimal year."""
+    try:
+        return as_epoch(dt.datetime.strptime(text if len(text) == 14 else "", "%Y%m%d%H%M%S"))
+    except ValueError as error:
+        raise PtrfError(f"{text!r} is not a date of the form YYYYMMDDhhmmss.") from error
+
+
+def _record(line: str) -> Record | None:
+    if line.lstrip()[0] in "*#":
+        return None
+    if len(words := line.split()) <= _FIELDS:
+        raise PtrfError(f"the row is truncated: {_FIELDS} values should follow the name.")
+    (code, *name), values = words[:-_FIELDS], words[-_FIELDS:]
+    numbers = [*map(fields.number, values[2:5] + values[8:11]), *velocities.sigmas(values[11:14])]
+    return {
+        "code": code,
+        "name": " ".join(name) or None,
+        **dict(zip(XYZ + table.VELOCITIES + table.VELOCITY_SIGMAS, numbers, strict=True)),
+        **dict(zip(["epoch", *table.SPAN], map(stamp, [values[0], *values[-2:]]), strict=True)),
+    }
+
+
+def read_vel(content: Content) -> Solution:
+    header = _HEADER.split(content.head())[0]
+    records = parse_lines(content, _record, skip=header.count("\n"))
+    declared = re.search(r"Reference Frame *: *(\S+)", header)
+    return solution_of(
+        content, records, header_frame(content, declared[1] if declared else ""), "PBO vel"
+    )

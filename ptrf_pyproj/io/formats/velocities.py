@@ -1,0 +1,85 @@
+"""What the formats with velocities share."""
+
+from collections.abc import Callable, Hashable, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ptrf_pyproj.errors import PtrfError, line_error, listing, warn
+from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy.conversions import to_xyz
+from ptrf_pyproj.geodesy.design import enu_axes
+from ptrf_pyproj.io import fields
+from ptrf_pyproj.io.content import Content
+from ptrf_pyproj.io.records import XYZ, Record
+from ptrf_pyproj.stations import table
+
+_COLUMNS = table.VELOCITIES + table.VELOCITY_SIGMAS
+
+
+def sibling(content: Content) -> Path | None:
+    """The VEL file that is named like a CRD file."""
+    names = [f"{content.stem}.{vel}{end}" for vel in ("VEL", "vel") for end in ("", ".gz", ".Z")]
+    return next((p for name in names if (p := content.path.with_name(name)).is_file()), None)
+
+
+def join(
+    content: Content,
+    records: list[Record],
+    vel: Content,
+    listed: list[Record],
+    key: Callable[[Record], Hashable],
+) -> None:
+    """Give a CRD file's records the velocities of a VEL file, which has them as x, y, z."""
+    velocities: dict[Hashable, dict[str, Any]] = {}
+    for row in listed:
+        if key(row) in velocities:
+            raise line_error(vel.source, row["line"], f"duplicate row for station {row['name']}.")
+        names = zip(_COLUMNS, XYZ + table.SIGMAS, strict=True)
+        velocities[key(row)] = {new: row[old] for new, old in names if old in row}
+    for record in records:
+        record |= velocities.get(key(record), {})
+    content.notes.append(f"Velocities are from {vel.source}.")
+    if lacking := [record["name"] for record in records if "vx" not in record]:
+        warn(f"{vel.source} has no velocity for {listing(lacking)}.", content.notes)
+
+
+def drop_placeholders(content: Content, records: list[Record]) -> None:
+    """Three zeros stand for an unknown velocity. To move by them would be a silent no-op."""
+    still = [r for r in records if [r.get(name) for name in table.VELOCITIES] == [0, 0, 0]]
+    for record in still:
+        record |= dict.fromkeys(_COLUMNS, np.nan)
+    if still:
+        names = listing(dict.fromkeys(record["code"] for record in still), 5)
+        warn(f"{content.source}: velocities of zero are taken as unknown ({names}).", content.notes)
+
+
+def sigmas(words: Sequence[str]) -> list[float]:
+    """Printed sigmas, of which a zero is half its last digit."""
+    return [fields.number(word) or fields.half_last_digit(word) for word in words]
+
+
+def set_from_local(records: list[Record]) -> None:
+    """From each record's `place` (lon, lat, height), `local` velocity and `errors` to X, Y, Z."""
+    if not records:
+        return
+    places, local, errors = (
+        np.array([record.pop(name) for record in records]) for name in ("place", "local", "errors")
+    )
+    places[:, 0] = (places[:, 0] + 180) % 360 - 180
+    xyz = to_xyz(places, frames.own_frame(frames.UNNAMED))
+    axes = enu_axes(xyz)
+    turned = (
+        np.einsum("nij,ni->nj", axes, local),
+        np.einsum("nij,ni->nj", axes**2, errors**2) ** 0.5,
+    )
+    for record, values in zip(records, np.hstack([xyz, *turned]).tolist(), strict=True):
+        record.update(zip(XYZ + _COLUMNS, values, strict=True))
+
+
+def place(lon: float, lat: float, height: float) -> tuple[float, float, float]:
+    """Degrees and metres, checked."""
+    if not (abs(lon) <= 720 and abs(lat) <= 90 and abs(height) < 1e5):
+        raise PtrfError("the longitude, latitude or height is out of range.")
+    return lon, lat, height
