@@ -26,4 +26,15 @@ def _register_accessor(_geopandas: Any) -> None:
     register_dataframe_accessor("ptrf")(_accessor)
 
 
+def _lazy_accessor(lazy: Any) -> Any:
+    from ptrf_pyproj.accessor import LazyAccessor
+
+    return LazyAccessor(lazy)
+
+
+def _register_lazy_accessor(dask_geopandas: Any) -> None:
+    dask_geopandas.GeoDataFrame.ptrf = property(_lazy_accessor)
+
+
 wrapt.register_post_import_hook(_register_accessor, "geopandas")
+wrapt.register_post_import_hook(_register_lazy_accessor, "dask_geopandas")

@@ -15,8 +15,9 @@ from .io.reading import read_stations as read_stations
 from .io.side_files import read_discontinuities as read_discontinuities
 from .io.side_files import read_psd as read_psd
 from .io.side_files import read_station_list as read_station_list
-from .io.transforming import transform_file as transform_file
 from .io.writing import write_stations as write_stations
+from .motion.fields import VelocityField as VelocityField
+from .motion.plates import PlateModel as PlateModel
 from .realization.realize import realize as realize
 from .realization.result import Realization as Realization
 from .report.folder import write_results as write_results
@@ -25,5 +26,6 @@ from .selection.result import Selection as Selection
 from .selection.select import select_stations as select_stations
 from .stations.solution import Solution as Solution
 from .stations.table import stations_from_xyz as stations_from_xyz
+from .transforming import transform_file as transform_file
 
 __version__: str

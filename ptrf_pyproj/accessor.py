@@ -1,5 +1,6 @@
 """``gdf.ptrf``."""
 
+import functools
 from typing import Any
 
 from geopandas import GeoDataFrame
@@ -11,14 +12,17 @@ from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
-from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.helmert.published import BetweenFrames
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.side_files import read_psd
 from ptrf_pyproj.io.writing import write_stations
+from ptrf_pyproj.layers.apply import by_partition
 from ptrf_pyproj.layers.timing import Timing
+from ptrf_pyproj.motion.naming import ModelLike, NoModel, as_model
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import move
+from ptrf_pyproj.stations.motion import with_velocities
 from ptrf_pyproj.stations.solution import Solution
 
 
@@ -37,6 +41,28 @@ def _between_heights(layer: GeoDataFrame, source: CRS, target: CRS) -> GeoDataFr
     return layer.to_crs(target)
 
 
+def _to_crs(layer: GeoDataFrame, crs: CRS, **options: Any) -> GeoDataFrame:
+    return Accessor(layer).to_crs(crs, **options)
+
+
+class LazyAccessor:
+    """The methods of `Accessor` that work on a dask GeoDataFrame, partition by partition."""
+
+    def __init__(self, lazy: Any) -> None:
+        self._lazy = lazy
+
+    def transform(self, helmert: Helmert, **options: Any) -> Any:
+        return helmert.apply(self._lazy, **options)
+
+    def to_crs(
+        self, crs: registry.CrsLike, *, velocity: ModelLike | None = None, **options: Any
+    ) -> Any:
+        run = functools.partial(
+            _to_crs, crs=registry.as_crs(crs), velocity=as_model(velocity), **options
+        )
+        return by_partition(self._lazy, run)
+
+
 class Accessor:
     """Geodetic methods of a GeoDataFrame. Each returns a new one."""
 
@@ -51,31 +77,63 @@ class Accessor:
         return table.xyz_of(self._layer)
 
     def at_epoch(
-        self, t: Any, *, psd: Any = None, allow_epoch_mismatch: bool = False
+        self,
+        t: Any,
+        *,
+        psd: Any = None,
+        allow_epoch_mismatch: bool = False,
+        velocity: ModelLike | None = None,
     ) -> GeoDataFrame:
-        """A row for each station, moved to `t` with the velocity of the segment valid then."""
+        """A row for each station, moved to `t` with the velocity of the segment valid then.
+
+        `velocity` is a model, as for `to_crs`, for the stations that have none.
+        """
         models = None if psd is None else read_psd(psd)
-        return move(Solution(self._layer), as_epoch(t), models, allow_epoch_mismatch).stations
+        return move(
+            with_velocities(Solution(self._layer), as_model(velocity)),
+            as_epoch(t),
+            models,
+            allow_epoch_mismatch,
+        ).stations
 
     def transform(self, helmert: Helmert, **options: Any) -> GeoDataFrame:
         """``helmert.apply(gdf, **options)``, for method chains."""
         return helmert.apply(self._layer, **options)
 
     def to_crs(
-        self, crs: registry.CrsLike, *, epoch: Any = None, height: float = 0.0
+        self,
+        crs: registry.CrsLike,
+        *,
+        epoch: Any = None,
+        to_epoch: EpochLike | None = None,
+        velocity: ModelLike | None = None,
+        height: float = 0.0,
     ) -> GeoDataFrame:
         """Like `to_crs`, but at the coordinates' `epoch`, and never a silent no-op.
 
         Each vertex gets the operation that PROJ would choose for its place, and
         ``attrs["operations"]`` names those used. See `Helmert.apply` for `epoch` and `height`.
+
+        `to_epoch` moves the points in time: by their own velocities, or else by `velocity`. That
+        is a `PlateModel`, a `VelocityField`, ``"plate:AUST"``, ``"plate:AUST:ITRF2014"``, a
+        velocity grid, stations with velocities, or a layer of plate polygons.
         """
         source, target = table.crs_of(self._layer), registry.as_crs(crs)
-        if (source.is_compound or target.is_compound) and frames.same_frame(source, target):
+        in_time = to_epoch is not None or velocity is not None
+        model = (as_model(velocity) or NoModel()) if in_time else None
+        compound = source.is_compound or target.is_compound
+        if compound and frames.same_frame(source, target) and not in_time:
             result = _between_heights(self._layer, source, target)
             Timing(self._layer, epoch).label(result)
             return result
-        between = BetweenFrames(source, target)
-        return between.apply(self._layer, epoch=epoch, target_crs=target, height=height)
+        return BetweenFrames(source, target).apply(
+            self._layer,
+            epoch=epoch,
+            target_crs=target,
+            height=height,
+            to_epoch=to_epoch,
+            velocity=model,
+        )
 
     def group_sites(self, distance: float) -> GeoDataFrame:
         """The stations, with one `site` for points that are chained within `distance` metres."""

@@ -64,6 +64,22 @@ def write_examples(folder):
     ptrf.write_stations(
         plain.stations(control.round(4), 0.01, crs="ETRS89"), folder / "simulated_control_gnss.csv"
     )
+    write_velocities(folder)
+
+
+def write_velocities(folder):
+    """Central Europe on its plate, with a fault that slips by 4 mm a year along 11° east."""
+    random = np.random.default_rng(13)
+    xyz = plain.patch(120, random, size=3, lon=10, lat=48)
+    made = ptrf.PlateModel.published("EURA").predict(
+        plain.stations(xyz, crs="ITRF2020", epoch=2020)
+    )
+    made["vn"] += 0.004 * (made.geometry.x > 11)
+    made[["sve", "svn", "svu"]] = [0.0002, 0.0002, 0.0006]
+    made[["ve", "vn", "vu"]] += random.normal(size=xyz.shape) * [0.0002, 0.0002, 0.0006]
+    places = {"lon": made.geometry.x, "lat": made.geometry.y, "height": made.geometry.z.round(3)}
+    table = made[["id", "epoch", "ve", "vn", "vu", "sve", "svn", "svu"]].round(5).assign(**places)
+    table.assign(frame="ITRF2020").round(8).to_csv(folder / "simulated_velocities.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -85,3 +85,18 @@ def test_other_files_are_called_what_they_are(content, called, write):
     with pytest.raises(PtrfError, match=f"{called}.*SINEX.*GAMIT") as caught:
         ptrf.read_stations(write(content))
     assert not re.search("quotes|encoding", str(caught.value))
+
+
+def test_a_table_that_resembles_a_format_stays_a_table(write):
+    rows = "".join(
+        f" {code}_GPS {samples.numbers(xyz)} 0.001 0.002 0.003 2010.0\n"
+        for code, xyz, _ in samples.ROWS
+    )
+    headed = ptrf.read_stations(write("# name X Y Z sX sY sZ epoch\n" + rows))
+    mapped = ptrf.read_stations(write(rows), columns="id,x,y,z,sx,sy,sz,epoch")
+    for stations in (headed, mapped):
+        assert "vx" not in stations and list(stations["sz"]) == [0.003] * 2
+    assert "vx" in ptrf.read_stations(write(rows.replace("_GPS", "VLBI"), "vlbi.apr"))
+    swapped = samples.GLOBK.replace("Long. Lat.", "Lat. Long.")
+    with pytest.raises(PtrfError):
+        ptrf.read_stations(write(swapped))

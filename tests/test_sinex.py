@@ -192,6 +192,7 @@ def free_normals(random, defect):
 
 @pytest.mark.parametrize("defect", [0, 3])
 @pytest.mark.parametrize("given", ["COVA", "INFO", "sigmas", "normals"])
+@pytest.mark.filterwarnings("ignore:.*gives no variance factor")
 def test_constraints_come_off_and_normal_equations_solve(given, defect, random, write):
     normal, start = free_normals(random, defect), XYZ.ravel() + random.normal(0, 0.01, 12).round(5)
     right, constraint = normal @ (XYZ.ravel() - start), np.eye(12) * 0.002**2

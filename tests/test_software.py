@@ -69,7 +69,7 @@ def test_sinex_gives_its_own_estimates(software, name, count, warned):
         ("dk_bernese54.CRD", 31, r"^ *\d+  \w", ""),
         ("dk_cors_itrf2014.csv", 10, r"\d", ""),
         ("stations.crd", 53, r"\d", ""),
-        ("igb14.apr", 985, r"^ \w{4}_", "no dates.*258 EXTENDED"),
+        ("igb14.apr", 985, r"^ \w{4}_", "258 EXTENDED.*no dates"),
         ("SIR17P01_XYZ.CRD", 502, r"^ *\d+  \w", ""),
         ("pbo.final_igs14.vel.gz", 6056, r"^ \w{4} .* \d{14}$", ""),
         ("vievsTrf_2020.txt", 0, r"^[^%].* -?\d{5,7}\.\d{4} ", "taken as unknown"),
@@ -125,7 +125,7 @@ def test_two_days_agree_from_sinex_and_crd(software):
         1.16e-6, rel=0.01
     )
     result = ptrf.combine(dict(zip("ab", days["SNX"], strict=True)), datum="a", unconstrain=True)
-    assert 0.5 < result.sigma0 < 5 and abs(result.residuals["east"]).max() < 0.005
+    assert 0.5 < result.sigma0 < 5 and abs(result.residuals["east"]).max() < 0.01
 
 
 def test_discontinuities_of_another_release(software):

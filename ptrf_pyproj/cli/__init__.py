@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import ptrf_pyproj as ptrf
-from ptrf_pyproj.cli import files, frames, networks
+from ptrf_pyproj.cli import files, frames, motion, networks
 from ptrf_pyproj.cli.console import guarded
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ for _command in (
     frames.combine,
     frames.realize,
     files.transform,
+    motion.velocities,
 ):
     app.command()(guarded(_command))
 

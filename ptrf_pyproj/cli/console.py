@@ -93,7 +93,7 @@ def show(summary: Any, as_json: bool) -> None:
     typer.echo(summary.to_json() if as_json else summary.to_text(max_rows=None))
 
 
-def save(result: Any, folder: Path | None, inputs: Iterable[Path | None], **options: bool) -> None:
+def save(result: Any, folder: Path | None, inputs: Iterable[Path | None], **options: Any) -> None:
     """Write a result's folder, if one was asked for."""
     if folder is not None:
         command = shlex.join(["ptrf", *sys.argv[1:]])

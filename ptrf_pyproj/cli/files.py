@@ -51,6 +51,8 @@ def convert(
     destination: Destination,
     epoch: o.Epoch = None,
     allow_epoch_mismatch: o.Mismatch = False,
+    velocity: o.Velocity = None,
+    velocity_crs: o.VelocityCrs = None,
 ) -> None:
     """Write stations in another format, or at another epoch.
 
@@ -60,10 +62,16 @@ def convert(
     Example:
       ptrf convert data/simulated_a.ssc stations.gpkg --epoch 2020
     """
-    solution = ptrf.read_solution(
-        source, **_moving(epoch, allow_epoch_mismatch), **reading.options()
-    )
-    ptrf.write_stations(solution, destination, inputs=[source, *reading.files()])
+    options, model = reading.options(), o.model(velocity, velocity_crs)
+    if model and not epoch:
+        raise PtrfError("--velocity moves the stations to --epoch: give that too.")
+    if model and epoch:
+        psd = ptrf.read_psd(options.pop("psd")) if "psd" in options else None
+        solution = ptrf.read_solution(source, **options).at_epoch(epoch, psd=psd, velocity=model)
+    else:
+        solution = ptrf.read_solution(source, **_moving(epoch, allow_epoch_mismatch), **options)
+    inputs = [source, *reading.files(), *o.model_files(velocity)]
+    ptrf.write_stations(solution, destination, inputs=inputs)
     for note in solution.notes:
         console.say("note", note)
     sys.stderr.write(f"Wrote {len(solution.stations)} rows to {destination}.\n")
@@ -92,6 +100,9 @@ def transform(
         str | None,
         Option(help="When the coordinates hold: a date, or a column's name. It never moves them."),
     ] = None,
+    to_epoch: Annotated[str | None, Option(help="Move the points in time, to this date.")] = None,
+    velocity: o.Velocity = None,
+    velocity_crs: o.VelocityCrs = None,
     target_crs: Annotated[
         str | None, Option(help="Of the output. By default, like the input's.")
     ] = None,
@@ -105,7 +116,7 @@ def transform(
     check_frames: Annotated[bool, Option(help="Refuse an input that is in another frame.")] = True,
     batch_size: Annotated[int, Option(help="Features held in memory at a time.")] = 65_536,
 ) -> None:
-    """Transform a vector or station file to another frame.
+    """Transform a vector or station file to another frame, another epoch, or both.
 
     Between two frames, each point gets the published operation of its place. A GeoPackage keeps
     the other layers that it has.
@@ -120,7 +131,7 @@ def transform(
     else:
         chosen = _transformation(helmert, result, from_, to, None if inverse else target_crs)
         chosen = chosen.inverse() if inverse else chosen
-    saved = (helmert, result, f"{result}/result.json")
+    saved = (helmert, result, f"{result}/result.json", *o.model_files(velocity))
     with console.progress_bar() as progress:
         count = ptrf.transform_file(
             chosen,
@@ -135,6 +146,8 @@ def transform(
             coordinates=coordinates,
             on_operation=lambda label: console.say("operation", label),
             epoch=epoch,
+            to_epoch=to_epoch,
+            velocity=o.model(velocity, velocity_crs),
             target_crs=target_crs,
             height=options.get("height", 0.0),
             add_uncertainty=add_uncertainty,

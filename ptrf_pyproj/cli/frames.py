@@ -48,6 +48,8 @@ def combine(
     equal_velocities: EqualVelocities = "segments",
     variance_factors: Factors = False,
     allow_epoch_mismatch: o.Mismatch = False,
+    velocity: o.Velocity = None,
+    velocity_crs: o.VelocityCrs = None,
     name: Name = None,
     sinex: Sinex = False,
     output: o.Output = None,
@@ -87,6 +89,8 @@ def realize(
     equal_velocities: EqualVelocities = "segments",
     variance_factors: Factors = False,
     allow_epoch_mismatch: o.Mismatch = False,
+    velocity: o.Velocity = None,
+    velocity_crs: o.VelocityCrs = None,
     name: Name = None,
     all_stations: Annotated[
         bool, Option("--all-stations", help="Also write every point in the primary frame.")
@@ -135,6 +139,7 @@ def _run(solver: Any, given: dict[str, Any], **options: Any) -> None:
     )
     datum = _datum(given, reference)
     options |= {name: given[name] for name in _PASSED_ON} | solver_options
+    options["velocity"] = o.model(given["velocity"], given["velocity_crs"])
     with console.progress_bar() as progress:
         solutions: dict[str, Any] = {}
         for name, path in paths.items():
@@ -143,8 +148,9 @@ def _run(solver: Any, given: dict[str, Any], **options: Any) -> None:
         encodings = [text for text in reading.values["encoding"] or () if "=" not in text]
         surveys = ptrf.read_ties(ties, encoding=next(iter(encodings), None))
         result = solver(solutions, datum=datum, ties=surveys, progress=progress, **options)
-    others = [given["reference"], *reading.files()]
-    others += filter(o.is_file, [*(given["reference_stations"] or ()), *(given.get("keep") or ())])
+    others = [given["reference"], *reading.files(), *o.model_files(given["velocity"])]
+    lists = [*(given["reference_stations"] or ()), *(given.get("keep") or ())]
+    others += [text for text in lists if o.is_file(text)]
     folder = Path(given["output"]) if given["output"] else None
     console.save(result, folder, [*paths.values(), *ties, *others], **extras)
     console.show(result.summary(), given["as_json"])

@@ -35,6 +35,8 @@ def estimate(
         bool, Option("--compare", help="Show EPSG's parameters beside the fit.")
     ] = False,
     allow_epoch_mismatch: o.Mismatch = False,
+    velocity: o.Velocity = None,
+    velocity_crs: o.VelocityCrs = None,
     source_crs: Annotated[str | None, Option(help="The source's frame or CRS.")] = None,
     target_crs: Annotated[str | None, Option(help="The target's frame or CRS.")] = None,
     output: o.Output = None,
@@ -67,6 +69,7 @@ def estimate(
         convention=convention,
         pivot=pivot if pivot in (None, "centroid") else o.numbers(str(pivot), "--pivot"),
         height_factor=height_factor,
+        velocity=o.model(velocity, velocity_crs),
         allow_epoch_mismatch=allow_epoch_mismatch,
     )
     summary = fit.summary()
@@ -76,7 +79,7 @@ def estimate(
         else {}
     )
     verdict = (*summary.verdict, fit.helmert.to_pipeline())
-    console.save(fit, output, [source, target, *reading.files()])
+    console.save(fit, output, [source, target, *reading.files(), *o.model_files(velocity)])
     console.show(replace(summary, verdict=verdict, tables={**summary.tables, **extra}), as_json)
 
 

@@ -18,6 +18,14 @@ Reject = Annotated[float | None, Option(help="Leave out normalized residuals abo
 Mismatch = Annotated[
     bool, Option("--allow-epoch-mismatch", help="Use stations without velocities at any epoch.")
 ]
+Velocity = Annotated[
+    str | None,
+    Option(
+        help="Velocities for points that have none: plate:AUST, plate:AUST:ITRF2014, a grid "
+        "(.tif), stations with velocities, or plate polygons."
+    ),
+]
+VelocityCrs = Annotated[str | None, Option(help="The frame of --velocity's grid or stations.")]
 Keep = Annotated[list[str] | None, Option(help="Ids to keep, with commas, or a file of them.")]
 
 
@@ -28,6 +36,21 @@ def choice(text: str) -> Any:
 
 Method = Annotated[str, choice("elimination, exchange or exact.")]
 Weights = Annotated[str, choice("point (one error for a station) or axis (each sigma).")]
+
+
+def model(velocity: str | None, crs: str | None) -> Any:
+    """The model that --velocity and --velocity-crs name."""
+    from ptrf_pyproj.motion.naming import as_model
+
+    if crs and not velocity:
+        raise PtrfError("--velocity-crs needs --velocity.")
+    return as_model(velocity, crs)
+
+
+def model_files(velocity: str | None) -> list[Path]:
+    from ptrf_pyproj.motion.naming import files_of
+
+    return files_of(velocity)
 
 
 def pairs(texts: list[str] | None, option: str) -> dict[str, str]:

@@ -29,6 +29,7 @@ from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.io.inputs import StationsLike, TiesLike, for_fit, read_ties
 from ptrf_pyproj.io.side_files import DiscontinuitiesLike, PsdLike, read_discontinuities, read_psd
+from ptrf_pyproj.motion.naming import ModelLike, as_model, moved_by
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import common_epoch
 from ptrf_pyproj.stations.postseismic import PostSeismic
@@ -52,6 +53,7 @@ def combine(
     allow_epoch_mismatch: bool = False,
     name: str | None = None,
     progress: Progress = no_progress,
+    velocity: ModelLike | None = None,
 ) -> Combination:
     """Adjust all solutions and ties at once, for coordinates and each solution's parameters.
 
@@ -78,6 +80,9 @@ def combine(
         the "segments" of a point, a whole "site", or "none" but one segment.
     psd
         Post-seismic models, for all solutions and the reference, or by name ("reference" for that).
+    velocity
+        Without `velocities`, a model that moves the stations that have no velocity: see
+        ``gdf.ptrf.to_crs``.
     name
         Of the combined frame. By default it is the frame of the datum, where that has one.
     progress
@@ -99,7 +104,11 @@ def combine(
         loaded[label] = for_fit(stations, unconstrain)
     fixed = [loaded[each.name] for each in datums if isinstance(each, FixedDatum)]
     epoch = common_epoch([*fixed, *loaded.values()]) if epoch is None else as_epoch(epoch)
-    timeline = Timeline(epoch, velocities, _models(psd, loaded), allow_epoch_mismatch)
+    if velocity is not None and velocities:
+        raise PtrfError("velocities=True estimates the velocities, so it has no use for velocity=.")
+    model = as_model(velocity)
+    loaded = moved_by(model, loaded, epoch)
+    timeline = Timeline(epoch, velocities, _models(psd, loaded), allow_epoch_mismatch, model)
     inputs = prepare(loaded, timeline)
     inputs = with_ties(inputs, Ties() if ties is None else read_ties(ties), loaded, timeline)
     breaks = None if discontinuities is None else read_discontinuities(discontinuities)

@@ -31,6 +31,7 @@ class Timeline:
     stack: bool
     models: Mapping[str, PostSeismic]
     allow_mismatch: bool = False
+    velocity: motion.Velocities | None = None
 
 
 @dataclass(frozen=True)

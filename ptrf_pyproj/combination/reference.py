@@ -12,6 +12,7 @@ from ptrf_pyproj.combination.unknowns import Unknowns
 from ptrf_pyproj.errors import PtrfError, listing, prefixed, warn
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, IntArray
 from ptrf_pyproj.io.inputs import for_fit
+from ptrf_pyproj.motion.naming import moved_by
 from ptrf_pyproj.stations import covariance, motion, table
 from ptrf_pyproj.stations.epochs import settle
 from ptrf_pyproj.stations.matching import as_ids, locate, match
@@ -52,6 +53,7 @@ def resolve(
             )
     else:
         psd = timeline.models.get(REFERENCE)
+        reference = moved_by(timeline.velocity, {REFERENCE: reference}, inputs.epoch)[REFERENCE]
         reference = settle(reference, inputs.epoch, REFERENCE, psd, timeline.allow_mismatch)
     with prefixed(REFERENCE):
         xyz = reference.values(3)

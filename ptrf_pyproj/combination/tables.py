@@ -20,7 +20,15 @@ from ptrf_pyproj.stations import covariance, table
 from ptrf_pyproj.stations.residuals import ENU, OUTLIER, SIGMA_ENU
 
 # What describes one solution's estimate, and so doesn't carry over to the combined one.
-_OWN = {"id", *table.NUMBERS, "soln", "point", "flag", table.UNFLAGGED}
+_OWN = {
+    "id",
+    *table.NUMBERS,
+    *table.LOCAL_VELOCITY_SIGMAS,
+    "soln",
+    "point",
+    "flag",
+    table.UNFLAGGED,
+}
 
 
 def combination(state: State, frame: CRS, notes: list[str]) -> Combination:

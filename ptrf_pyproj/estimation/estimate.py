@@ -24,6 +24,7 @@ from ptrf_pyproj.geodesy.units import EARTH_RADIUS, NAMES, unit_sizes
 from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.inputs import StationsLike, for_fit
+from ptrf_pyproj.motion.naming import ModelLike, as_model, moved_by
 from ptrf_pyproj.stations import motion, table
 from ptrf_pyproj.stations.epochs import common_epoch, settle
 from ptrf_pyproj.stations.matching import FAR_APART, match
@@ -48,6 +49,7 @@ def estimate_helmert(
     pivot: str | Sequence[float] | None = None,
     height_factor: float = 1.0,
     allow_epoch_mismatch: bool = False,
+    velocity: ModelLike | None = None,
 ) -> HelmertFit:
     """The transformation source → target, by least squares with the errors of both sets.
 
@@ -69,6 +71,8 @@ def estimate_helmert(
         Multiplies the sigmas of heights, to weigh them apart from the horizontal.
     allow_epoch_mismatch
         Compare sets at different epochs even though they have no velocities.
+    velocity
+        A model that moves the stations that have no velocity: see ``gdf.ptrf.to_crs``.
 
     Examples
     --------
@@ -80,6 +84,9 @@ def estimate_helmert(
     require_positive("height_factor", height_factor)
     given = {"source": for_fit(source), "target": for_fit(target)}
     epoch = common_epoch(reversed(given.values())) if epoch is None else as_epoch(epoch)
+    if velocity is not None and rates:
+        raise PtrfError("rates=True needs the stations' own velocities, not those of velocity=.")
+    given = moved_by(as_model(velocity), given, epoch)
     values, free = _held(parameters, fixed or {}, units, 14 if rates else 7)
     if isinstance(pivot, str):
         require_choice("pivot", pivot, ["centroid"])

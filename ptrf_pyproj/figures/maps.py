@@ -66,7 +66,9 @@ def plot_network(chosen: GeoDataFrame, eliminated: GeoDataFrame, title: str, ax:
     return ax
 
 
-def plot_residuals(residuals: GeoDataFrame, rejected: GeoDataFrame, title: str, ax: Any) -> Any:
+def plot_residuals(
+    residuals: GeoDataFrame, rejected: GeoDataFrame, title: str, ax: Any, unit: str = "mm"
+) -> Any:
     """Horizontal residuals as arrows with a scale, and the rejected stations marked."""
     ax, (used, out) = _base_map(ax, [residuals, rejected], title)
     vectors = residuals[["east", "north"]].to_numpy(float) * 1000
@@ -79,7 +81,7 @@ def plot_residuals(residuals: GeoDataFrame, rejected: GeoDataFrame, title: str, 
     colours = np.where(cut, SKY, BLUE).tolist()
     style: dict[str, Any] = {"scale": key * 25, "scale_units": "width", "width": 0.002, "zorder": 3}
     arrows = ax.quiver(*used.T, *vectors.T, color=colours or BLUE, **style)
-    ax.quiverkey(arrows, 0.9, 0.04, key, f"{key:g} mm", labelpos="N", color=BLUE, zorder=5)
+    ax.quiverkey(arrows, 0.9, 0.04, key, f"{key:g} {unit}", labelpos="N", color=BLUE, zorder=5)
     if cut.any():
         ax.plot([], [], c=SKY, label=f"longer than drawn ({cut.sum()})")
     if len(out):

@@ -61,6 +61,29 @@ def centred_design(xyz: FloatArray, centre: FloatArray) -> FloatArray:
     return design_matrix((xyz - centre[:3, 3]) / centre[3, 3])
 
 
+def up_directions(xyz: FloatArray) -> FloatArray:
+    """The normals of GRS80, (n, 3)."""
+    stretched = xyz * [1, 1, 1 / _GRS80_AXIS_RATIO_SQUARED]
+    return stretched / np.sqrt(np.einsum("ni,ni->n", stretched, stretched))[:, None]
+
+
+def from_local(xyz: FloatArray, local: FloatArray) -> FloatArray:
+    """East, north and up as X, Y, Z, without forming `enu_axes`."""
+    (a, b, sine), (east, north, up) = up_directions(xyz).T, local.T
+    cosine = np.sqrt(a * a + b * b)
+    along, across = (
+        np.where(cosine > 0, a, 1) / (cosine + (cosine == 0)),
+        b / (cosine + (cosine == 0)),
+    )
+    outward = cosine * up - sine * north
+    columns = (
+        along * outward - across * east,
+        across * outward + along * east,
+        cosine * north + sine * up,
+    )
+    return np.array(columns).T
+
+
 def enu_axes(xyz: FloatArray) -> FloatArray:
     """Rotations, (n, 3, 3), whose rows are the east, north and up directions on GRS80."""
     x, y, z = xyz.T

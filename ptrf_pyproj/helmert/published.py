@@ -9,10 +9,13 @@ from pyproj import CRS
 from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy.dates import EpochLike
 from ptrf_pyproj.helmert.changes import ByPlace, as_change
 from ptrf_pyproj.layers import apply
 from ptrf_pyproj.layers.change import Change, InTurn
+from ptrf_pyproj.layers.drift import as_drift
 from ptrf_pyproj.layers.timing import Timing
+from ptrf_pyproj.stations.motion import Velocities
 from ptrf_pyproj.stations.table import crs_of
 
 
@@ -32,6 +35,8 @@ class BetweenFrames:
         height: float = 0.0,
         add_uncertainty: bool = False,
         check_frames: bool = True,
+        to_epoch: EpochLike | None = None,
+        velocity: Velocities | None = None,
     ) -> Any:
         """See `Helmert.apply`. A projected or bound target is the default `target_crs`."""
         if add_uncertainty:
@@ -47,7 +52,14 @@ class BetweenFrames:
         if check_frames:
             apply.require_frame(source, self.source_crs, "source", self.target_crs)
             apply.require_frame(target, self.target_crs, "target", self.source_crs)
-        return apply.apply_change(gdf, self._change, (source, target), Timing(layer, epoch), height)
+        return apply.apply_change(
+            gdf,
+            self._change,
+            (source, target),
+            Timing(layer, epoch),
+            height,
+            as_drift(to_epoch, velocity),
+        )
 
     @property
     def names_target_crs(self) -> bool:

@@ -34,8 +34,10 @@ from ptrf_pyproj.helmert.changes import ByChain, Validity
 from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.layers import apply as layers
 from ptrf_pyproj.layers import station_columns
+from ptrf_pyproj.layers.drift import as_drift
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.registry import CrsLike
+from ptrf_pyproj.stations.motion import Velocities
 from ptrf_pyproj.stations.places import AreaLike, as_places
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.table import crs_of
@@ -400,6 +402,8 @@ class Helmert(Displayed):
         height: float = 0.0,
         add_uncertainty: bool = False,
         check_frames: bool = True,
+        to_epoch: Any = None,
+        velocity: Velocities | None = None,
     ) -> Any:
         """A transformed copy of a GeoDataFrame, GeoSeries, `Solution` or dask GeoDataFrame.
 
@@ -408,6 +412,7 @@ class Helmert(Displayed):
         when the coordinates hold, and never moves them: a date, or a column's name. By default it
         is the column ``epoch``, or else the layer's coordinate epoch. Station velocities are
         transformed too, and `add_uncertainty` adds the parameters' errors to the sigmas.
+        `to_epoch` moves the points in time too, by their own velocities or the model `velocity`.
         """
         run = functools.partial(
             self.apply,
@@ -416,6 +421,8 @@ class Helmert(Displayed):
             height=height,
             add_uncertainty=add_uncertainty,
             check_frames=check_frames,
+            to_epoch=to_epoch,
+            velocity=velocity,
         )
         if hasattr(gdf, "map_partitions"):
             return layers.by_partition(gdf, run)
@@ -427,7 +434,10 @@ class Helmert(Displayed):
         crss, timing = self._crss(crs_of(layer), target_crs, check_frames), Timing(layer, epoch)
         validity = Validity(self.name or "the transformation", self._valid_area, self.holds_at)
         change = ByChain(self._steps(), validity, self._label)
-        result = layers.apply_change(gdf, change, crss, timing, height)
+        result = layers.apply_change(
+            gdf, change, crss, timing, height, as_drift(to_epoch, velocity)
+        )
+        timing = timing if to_epoch is None else Timing(layer, as_epoch(to_epoch))
         return self._with_errors(result, crss[0], timing, height) if add_uncertainty else result
 
     def _with_errors(self, result: Any, crs: CRS, timing: Timing, height: float) -> Any:

@@ -78,7 +78,7 @@ def _undeclared(content: Content, frame: CRS, in_title: bool) -> CRS:
     else:
         warn(
             f"{content.source} declares no frame. It is taken to be in {frame.name}, which a "
-            "remark names; crs= says which it is.",
+            "remark or its name suggests; crs= says which it is.",
             content.notes,
         )
     return frame

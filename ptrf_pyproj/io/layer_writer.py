@@ -177,7 +177,7 @@ def _stored_crs(first: GeoDataFrame, driver: str, file: str) -> str | None:
     if crs.is_geographic and not crs.is_bound and "id" not in crs.to_json_dict():
         # GDAL would store the EPSG code of its 2D twin, unless the axes differ from that one's.
         crs = frames.east_first(crs) if len(crs.axis_info) == 3 and not crs.is_compound else crs
-    if epoch is not None and driver != "GPKG":
+    if epoch is not None and driver != "GPKG" and "epoch" not in first:
         warn(f"{file} loses the coordinate epoch, {epoch:g}, which GeoPackage and GeoParquet keep.")
     return str(crs.to_wkt())
 

@@ -93,7 +93,9 @@ def read_solution(
         if layers.is_layer(stored):
             kind = known.LAYER
             solution = points.read_points(stored, given, layer, columns or {}, height)
-        elif (kind := known.format_of(content := load(stored, encoding))) is known.TABLE:
+        elif (
+            kind := known.format_of(content := load(stored, encoding), bool(columns))
+        ) is known.TABLE:
             grid = read_grid(content, columns or {}, layer)
             stations = tables.grid_stations(grid, given, content.stem, height)
             solution = Solution(stations, None, tuple(grid.notes), grid.source, grid.format)
@@ -112,7 +114,9 @@ def read_solution(
         solution = replace(
             solution, notes=(*solution.notes, "There are no sigmas: weights are equal.")
         )
-    if discontinuities is not None:
+    if discontinuities is None:
+        _warn_of_undated(solution)
+    else:
         notes = list(solution.notes)
         with prefixed(solution.source):
             spanned = with_checked_spans(
@@ -125,3 +129,14 @@ def read_solution(
     with prefixed(solution.source):
         moved = move(solution, as_epoch(epoch), models, allow_epoch_mismatch, solution.source)
     return replace(moved, stations=moved.stations.reset_index(drop=True))
+
+
+def _warn_of_undated(solution: Solution) -> None:
+    stations = solution.stations
+    if set(table.SPAN) & set(stations.columns) or not table.has_velocities(stations):
+        return
+    if len(several := stations["id"][stations["id"].duplicated()].unique()):
+        warn(
+            f"{solution.source}: the segments of {len(several)} stations have no dates "
+            f"({listing(several, 3)}). To use them at an epoch, give the frame's discontinuities=."
+        )

@@ -13,6 +13,7 @@ from ptrf_pyproj.errors import PtrfError, warn
 from ptrf_pyproj.geodesy import frames, linalg
 from ptrf_pyproj.layers import station_columns
 from ptrf_pyproj.layers.change import Change
+from ptrf_pyproj.layers.drift import Drift, InTime
 from ptrf_pyproj.layers.geometry import move_geometry
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations.solution import Solution
@@ -37,11 +38,19 @@ def by_partition(lazy: Any, run: Callable[[Any], Any]) -> Any:
 
 
 def apply_change(
-    data: Any, change: Change, crss: tuple[CRS, CRS], timing: Timing, height: float
+    data: Any,
+    change: Change,
+    crss: tuple[CRS, CRS],
+    timing: Timing,
+    height: float,
+    drift: Drift | None = None,
 ) -> Any:
     """A changed copy of a GeoDataFrame, a GeoSeries or a `Solution`, in the second CRS."""
     data = data.current() if isinstance(data, Solution) else data
     layer = layer_of(data)
+    if drift:
+        timing = replace(timing, reason="to_epoch= moves the layer in time")
+        change = in_time = InTime(change, drift, layer, crss)
     shapes, operations = move_geometry(layer.geometry, change, crss, timing, height)
     if isinstance(layer, GeoSeries):
         result = GeoSeries(shapes, index=layer.index, name=layer.name)
@@ -50,7 +59,10 @@ def apply_change(
         result = layer.copy()
         result[layer.geometry.name] = shapes
         operations += _move_other_geometry(result, change, crss, timing, height)
-    timing.label(result)
+    if drift:
+        timing.label_moved(result, drift.to_epoch)
+    else:
+        timing.label(result)
     result.attrs.pop(OPERATIONS, None)
     if operations:
         result.attrs[OPERATIONS] = list(dict.fromkeys(operations))
@@ -58,12 +70,16 @@ def apply_change(
         return replace(data, stations=result) if isinstance(data, Solution) else result
     points = station_columns.station_points(layer, crss[0], timing, height)
     matrices = station_columns.carry(result, points, change.move(points))
-    if not isinstance(data, Solution):
-        return result
-    if data.covariance is None:
-        return replace(data, stations=result)
-    turn = linalg.block_diagonal(np.repeat(matrices, data.width // 3, axis=0))
-    return data.with_covariance(result, linalg.sandwich(turn, data.covariance))
+    moved = (
+        replace(data, stations=result)
+        if isinstance(data, Solution) and data.covariance is None
+        else Solution(result)
+    )
+    if isinstance(data, Solution) and data.covariance is not None:
+        turn = linalg.block_diagonal(np.repeat(matrices, data.width // 3, axis=0))
+        moved = data.with_covariance(result, linalg.sandwich(turn, data.covariance))
+    moved = in_time.with_errors(moved, points) if drift else moved
+    return moved if isinstance(data, Solution) else moved.stations
 
 
 def _move_other_geometry(

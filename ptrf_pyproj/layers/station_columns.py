@@ -7,7 +7,7 @@ import shapely
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
-from ptrf_pyproj.errors import listing, warn
+from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import to_xyz
 from ptrf_pyproj.geodesy.design import enu_axes
@@ -19,13 +19,26 @@ from ptrf_pyproj.stations import covariance, table
 _HORIZONTAL = table.LOCAL_VELOCITIES[:2]
 
 
+def own_velocities(layer: Any) -> tuple[FloatArray, bool] | None:
+    """A layer's velocities, (n, 3), with NaN for none; and whether they are east, north and up."""
+    options = (table.VELOCITIES, table.LOCAL_VELOCITIES, _HORIZONTAL)
+    if not (names := next(filter(None, (spelt(layer, each) for each in options)), None)):
+        return None
+    values = table.numbers_of(layer, names)
+    known = np.isfinite(values)
+    table.require_rows(known.all(axis=1) | ~known.any(axis=1), layer, "a velocity is missing")
+    if known.any() and np.median(abs(values[known.all(axis=1)]).max(axis=1)) > table.FASTEST:
+        raise PtrfError(f"{listing(names)} look like mm/yr. Give them in m/yr.")
+    return np.pad(values, ((0, 0), (0, 3 - len(names)))), names[0].lower() == "ve"
+
+
 def is_stations(layer: Any) -> bool:
     """Whether a layer has velocities or sigmas that must follow its points."""
     has_sigmas = set(getattr(layer, "columns", ())).issuperset(table.SIGMAS)
-    return has_sigmas or any(_spelt(layer, names) for names in (table.VELOCITIES, _HORIZONTAL))
+    return has_sigmas or any(spelt(layer, names) for names in (table.VELOCITIES, _HORIZONTAL))
 
 
-def _spelt(layer: Any, names: list[str]) -> list[str]:
+def spelt(layer: Any, names: list[str]) -> list[str]:
     """These columns as the layer spells them, in any case; none unless it has them all."""
     own = {str(name).lower(): name for name in getattr(layer, "columns", ())}
     own |= {name: name for name in names if name in getattr(layer, "columns", ())}
@@ -52,12 +65,12 @@ def carry(result: GeoDataFrame, points: Points, moved: Moved) -> FloatArray:
     rates = np.full((len(result), 3), np.nan if moved.rates.any() else 0.0)
     rates[points.rows] = moved.rates
     for names, added in (
-        (_spelt(result, table.VELOCITIES), rates),
-        (_spelt(result, table.POST_SEISMIC), 0),
+        (spelt(result, table.VELOCITIES), rates),
+        (spelt(result, table.POST_SEISMIC), 0),
     ):
         if names and not _too_fast(result, names):
             result[names] = np.einsum("nij,nj->ni", matrix, table.numbers_of(result, names)) + added
-    local = _spelt(result, table.LOCAL_VELOCITIES) or _spelt(result, _HORIZONTAL)
+    local = spelt(result, table.LOCAL_VELOCITIES) or spelt(result, _HORIZONTAL)
     if local and not _too_fast(result, local):
         old, new = (np.full((len(result), len(local), 3), np.nan) for _ in range(2))
         old[points.rows], new[points.rows] = (
@@ -88,3 +101,13 @@ def add_errors(result: GeoDataFrame, blocks: FloatArray) -> None:
     kept = np.hstack([np.ones((len(result), 3)), moving])
     added = blocks * kept[:, :, None] * kept[:, None, :]
     covariance.store_blocks(result, covariance.station_blocks(result) + added)
+
+
+def local_velocity_errors(layer: GeoDataFrame, points: Points) -> FloatArray | None:
+    """The covariances, (n, 3, 3), that the columns sve, svn and svu give."""
+    if not (names := spelt(layer, table.LOCAL_VELOCITY_SIGMAS)):
+        return None
+    blocks = np.zeros((len(layer), 3, 3))
+    sigmas = np.nan_to_num(table.numbers_of(layer, names))[points.rows]
+    blocks[points.rows] = covariance.local_blocks(points.xyz, sigmas)
+    return blocks

@@ -29,6 +29,7 @@ class Timing:
 
     layer: GeoDataFrame | GeoSeries
     epoch: Any = None
+    reason: str = "This transformation changes with time"
 
     def epochs(self, required: bool = True) -> Epochs:
         """The epoch of every row, or one for all."""
@@ -40,8 +41,8 @@ class Timing:
             return None
         if self._own is None:
             raise PtrfError(
-                "This transformation changes with time, so it needs the epoch of the coordinates: "
-                "give epoch= as a decimal year or a column's name."
+                f"{self.reason}, so it needs the epoch of the coordinates: give epoch= as a "
+                "decimal year or a column's name."
             )
         return self._own
 
@@ -78,6 +79,14 @@ class Timing:
         if stated is not None and np.any(abs(epochs - stated) > NEAR_EPOCH):
             warn(f"The layer's epoch column is used, not its coordinate epoch, {stated:g}.")
         return epochs
+
+    def label_moved(self, result: GeoDataFrame | GeoSeries, epoch: float) -> None:
+        """Say on a result being built that its coordinates now hold at `epoch`."""
+        result.attrs[COORDINATE_EPOCH] = epoch
+        if isinstance(result, GeoDataFrame) and (
+            not self._column or self._dates(self._column) is not None
+        ):
+            result[self._column or "epoch"] = epoch
 
     def label(self, result: GeoDataFrame | GeoSeries) -> None:
         """Where the user's epoch overrides the layer's own, put it on a result being built."""

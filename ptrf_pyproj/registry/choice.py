@@ -1,6 +1,9 @@
 """Which published operation to use, and what the user must hear about it."""
 
+import functools
+
 import numpy as np
+import pandas as pd
 from pyproj import CRS
 from pyproj.crs import CoordinateOperation
 from pyproj.exceptions import CRSError
@@ -8,7 +11,7 @@ from pyproj.exceptions import CRSError
 from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy import areas, frames
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
-from ptrf_pyproj.registry import names, routes
+from ptrf_pyproj.registry import database, names, routes
 from ptrf_pyproj.registry.frames import as_crs, frame_name
 from ptrf_pyproj.registry.operation import Operation, from_published
 from ptrf_pyproj.registry.routes import COARSE
@@ -27,6 +30,9 @@ def by_code(code: int | str) -> tuple[Operation, CRS, CRS]:
     return found
 
 
+_MIDDLE = 80_000  # half cells: room for longitudes of ±400°
+
+
 def by_place(source: CRS, target: CRS, places: FloatArray) -> tuple[list[Operation], IntArray]:
     """The operations for places (n, 2), and each place's number among them.
 
@@ -36,8 +42,11 @@ def by_place(source: CRS, target: CRS, places: FloatArray) -> tuple[list[Operati
     if frames.same_frame(source, target):
         return [Operation()], np.zeros(len(places), dtype=np.intp)
     source, target = _ends(source, target)
-    cells, cell = _cells(places)
+    cells, cell = _cells(places, by_zone=True)
     found = routes.holding(source, target, cells)
+    if not all(each and each.is_helmert for each in found):  # then more than the areas decides
+        cells, cell = _cells(places, by_zone=False)
+        found = routes.holding(source, target, cells)
     left = [i for i, each in enumerate(found) if each is None]
     if left:
         for i, nearest in zip(left, _nearest(source, target, cells[left]), strict=True):
@@ -60,12 +69,31 @@ def changes_with_time(source: CRS, target: CRS) -> bool:
     return all("+t_epoch" in " ".join(each.steps) and not each.epochs for each in options)
 
 
-def _cells(places: FloatArray) -> tuple[FloatArray, IntArray]:
-    """One place for each cell of EPSG's 0.01° grid that has any, or for each edge of a cell."""
-    steps = np.round(places / areas.STEP, 7)
-    halves = (np.floor(steps) + np.ceil(steps)).astype(np.int64)
-    keys, cell = np.unique((halves[:, 0] + 50_000) * 100_000 + halves[:, 1] + 50_000, False, True)
-    return (np.column_stack(np.divmod(keys, 100_000)) - 50_000) / (2 / areas.STEP), cell
+def _halves(degrees: FloatArray) -> IntArray:
+    """Numbers for the cells of EPSG's 0.01° grid and, between those, for their edges."""
+    steps = np.round(degrees / areas.STEP, 7)
+    return (np.floor(steps) + np.ceil(steps)).astype(np.intp) + _MIDDLE
+
+
+@functools.cache
+def _zones() -> IntArray:
+    """For longitudes and latitudes, `_halves` → a number that changes at the edge of any area."""
+    marks = np.zeros((2, 2 * _MIDDLE), dtype=np.intp)
+    for row, edges in zip(marks, database.extent_edges(), strict=True):
+        row[np.add.outer(_halves(np.array(edges)), [0, 1])] = 1
+    return marks.cumsum(axis=1)
+
+
+def _cells(places: FloatArray, by_zone: bool) -> tuple[FloatArray, IntArray]:
+    """One place for each cell that has any, or for each zone in which no area ends."""
+    halves = [_halves(column) for column in places.T]
+    lon, lat = (
+        (zone[each] for zone, each in zip(_zones(), halves, strict=True)) if by_zone else halves
+    )
+    cell, keys = pd.factorize(lon * 2 * _MIDDLE + lat)
+    some = np.empty(len(keys), dtype=np.intp)
+    some[cell] = np.arange(len(cell))
+    return (np.column_stack([each[some] for each in halves]) - _MIDDLE) / (2 / areas.STEP), cell
 
 
 def _nearest(source: CRS, target: CRS, places: FloatArray) -> list[Operation]:

@@ -62,3 +62,11 @@ def time_specific() -> list[tuple[str, str, str]]:
         "WHERE h.auth_name = 'EPSG' AND NOT h.deprecated AND CAST(h.method_code AS TEXT) IN (?, ?)",
         *TIME_SPECIFIC,
     )
+
+
+def extent_edges() -> tuple[list[float], list[float]]:
+    """Every longitude, and every latitude, at which some registered area ends."""
+    rows = _rows(
+        "SELECT west_lon, east_lon, south_lat, north_lat FROM extent WHERE west_lon NOTNULL"
+    )
+    return [edge for row in rows for edge in row[:2]], [edge for row in rows for edge in row[2:]]

@@ -1,8 +1,10 @@
 """The files of a result."""
 
 import contextlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 from geopandas import GeoDataFrame
@@ -14,11 +16,15 @@ from ptrf_pyproj.files import PathLike, file_names, staged_folder
 from ptrf_pyproj.helmert.family import RESULT_FILE, Transformations
 from ptrf_pyproj.io.tables.writer import write_table
 from ptrf_pyproj.io.writing import write_scratch, write_stations
+from ptrf_pyproj.motion.fields import StationField
+from ptrf_pyproj.motion.plates import PlateModel
 from ptrf_pyproj.realization.result import Realization
-from ptrf_pyproj.report.page import Result, draw, report_html
+from ptrf_pyproj.report.page import Result, draw, report_html, transformations
 from ptrf_pyproj.selection.result import Selection
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.table import attributes
+
+GridOptions = Mapping[str, Any]
 
 
 def write_results(
@@ -29,10 +35,12 @@ def write_results(
     command: str | None = None,
     sinex: bool = False,
     all_stations: bool = False,
+    grid: GridOptions | None = None,
 ) -> None:
     """Write a result's tables, layers, pipelines, map and report: all of them, or none.
 
     `sinex` adds a frame's full covariance, and `all_stations` every point of a realization.
+    `grid` has the `bounds`, `spacing`, `epoch` and `to_epoch` of a field's grid and pipeline.
     None of `inputs` is ever overwritten.
     """
     inputs, folder = list(inputs), Path(folder)
@@ -43,6 +51,8 @@ def write_results(
         raise PtrfError(
             "sinex is for a combination or a realization; all_stations for a realization."
         )
+    if grid and not isinstance(result, StationField):
+        raise PtrfError("grid is for a velocity field.")
     outdated = _saved_pipelines(folder) if isinstance(frame, Combination) else set()
     with staged_folder(folder, inputs) as scratch:
 
@@ -55,10 +65,14 @@ def write_results(
             write_table(
                 attributes(rows) if isinstance(rows, GeoDataFrame) else rows, scratch / name
             )
-        if isinstance(result, HelmertFit):
+        if isinstance(result, HelmertFit | PlateModel):
             write_layer(result.residuals, "residuals.gpkg")
-            result.helmert.save(scratch / "helmert.json")
-            (scratch / "pipeline.txt").write_text(result.helmert.to_pipeline() + "\n")
+            helmert = next(iter(transformations(result).values()))
+            helmert.save(scratch / "helmert.json")
+            (scratch / "pipeline.txt").write_text(helmert.to_pipeline() + "\n")
+        elif isinstance(result, StationField):
+            write_layer(result.residuals, "residuals.gpkg")
+            _write_grid(result, scratch, folder, grid or {})
         else:
             write_layer(result.stations, "stations.gpkg")
         if isinstance(frame, Combination):
@@ -70,10 +84,20 @@ def write_results(
         (folder / name).unlink(missing_ok=True)
 
 
+def _write_grid(field: StationField, scratch: Path, folder: Path, options: GridOptions) -> None:
+    written = field.to_grid(scratch / "velocity.tif", options.get("bounds"), options.get("spacing"))
+    final = replace(written, path=(folder / "velocity.tif").absolute())
+    to_epoch = options.get("to_epoch") or field.epoch or 2020.0
+    pipeline = final.to_pipeline(to_epoch, epoch=options.get("epoch"))
+    (scratch / "pipeline.txt").write_text(pipeline + "\n", encoding="utf-8")
+
+
 def _tables(result: Result) -> dict[str, pd.DataFrame]:
     if isinstance(result, Selection):
         return {"history.csv": result.history, "curve.csv": result.curve}
-    if isinstance(result, HelmertFit):
+    if isinstance(result, StationField):
+        return {"residuals.csv": result.residuals}
+    if isinstance(result, HelmertFit | PlateModel):
         return {"residuals.csv": result.residuals, "rejected.csv": result.rejected}
     if isinstance(result, Combination):
         values, sigmas = (result.transformations.to_table(sigmas=s) for s in (False, True))

@@ -21,12 +21,14 @@ from ptrf_pyproj.estimation.result import HelmertFit
 from ptrf_pyproj.figures.charts import parameters_size
 from ptrf_pyproj.files import PathLike, write_text
 from ptrf_pyproj.helmert.transformation import Helmert
+from ptrf_pyproj.motion.fields import StationField
+from ptrf_pyproj.motion.plates import PlateModel
 from ptrf_pyproj.realization.result import Realization
 from ptrf_pyproj.selection.result import Selection
 from ptrf_pyproj.stations.residuals import in_millimetres
 from ptrf_pyproj.stations.table import station_list
 
-Result = HelmertFit | Selection | Combination | Realization
+Result = HelmertFit | Selection | Combination | Realization | StationField | PlateModel
 Plot = tuple[Callable[..., Any], tuple[float, float]]  # a plot method, and its size in inches
 
 _MAP, _CHART = (9.0, 5.1), (7.0, 4.0)
@@ -38,6 +40,13 @@ def plots(result: Result) -> dict[str, Plot]:
     """A result's figures by caption. The first is its map."""
     if isinstance(result, HelmertFit):
         return {"Horizontal residuals, target minus transformed source": (result.plot, _MAP)}
+    if isinstance(result, StationField):
+        return {
+            "Horizontal velocities": (result.plot, _MAP),
+            "Each station minus its prediction from the others": (result.plot_residuals, _MAP),
+        }
+    if isinstance(result, PlateModel):
+        return {"Horizontal velocities against the plate": (result.plot, _MAP)}
     if isinstance(result, Selection):
         return {
             "Chosen and eliminated stations": (result.plot, _MAP),
@@ -65,8 +74,10 @@ def png(plot: Plot) -> bytes:
 
 def transformations(result: Result) -> dict[str, Helmert]:
     """A result's transformations by name."""
-    if isinstance(result, Selection):
+    if isinstance(result, Selection | StationField):
         return {}
+    if isinstance(result, PlateModel):
+        return {"to the plate-fixed frame": result.to_helmert()}
     if isinstance(result, HelmertFit):
         return {"source to target": result.helmert}
     return dict((result.primary if isinstance(result, Realization) else result).transformations)
@@ -78,6 +89,8 @@ def _station_tables(result: Result) -> dict[str, pd.DataFrame]:
     if isinstance(result, Combination):
         datum = in_millimetres(result.datum_residuals)
         return {"Stations": station_list(result.stations), "Residuals against the reference": datum}
+    if isinstance(result, StationField | PlateModel):
+        return {"Stations and residuals": result.residual_table()}
     if isinstance(result, Selection):
         return {}  # its summary lists them
     third = result.table3.filter(["id", "name", "x", "y", "z", "sx", "sy", "sz", "reason"])
@@ -119,7 +132,7 @@ def report_html(
         pipelines={
             name: helmert.to_pipeline() for name, helmert in transformations(result).items()
         },
-        from_frame=not isinstance(result, HelmertFit),
+        from_frame=isinstance(result, Combination | Realization),
         inputs=[_fingerprint(Path(path)) for path in inputs if Path(path).is_file()],
         command=command,
         versions=versions,

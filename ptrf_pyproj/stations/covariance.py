@@ -10,6 +10,7 @@ from scipy import sparse
 
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
+from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.geodesy.linalg import Matrix
 from ptrf_pyproj.stations import table
 
@@ -117,3 +118,9 @@ def store_blocks(stations: pd.DataFrame, blocks: FloatArray, across_axes: bool =
     correlations = block_correlations(blocks, (_AXES, _RATES))
     if "rxvx" in stations or (abs(correlations) > 1e-9).any():
         stations[table.RATE_CORRELATIONS] = correlations
+
+
+def local_blocks(xyz: FloatArray, sigmas: FloatArray) -> FloatArray:
+    """Geocentric covariances, (n, 3, 3), from sigmas in east, north and up."""
+    scaled = enu_axes(xyz) * sigmas[:, :, None]
+    return scaled.mT @ scaled

@@ -107,8 +107,8 @@ def _check_unmoved(stations: pd.DataFrame, epoch: float, allow_mismatch: bool) -
         )
         if gaps.max() > NEAR_EPOCH and not allow_mismatch:
             raise PtrfError(
-                f"{text}. Give velocities, or use the positions as they are with "
-                "allow_epoch_mismatch=True."
+                f"{text}. Give velocities, or a model of them such as velocity='plate:EURA'; or "
+                "use the positions as they are with allow_epoch_mismatch=True."
             )
         messages.append(f"{text}; their positions are used as they are.")
     return messages

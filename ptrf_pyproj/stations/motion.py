@@ -8,17 +8,59 @@ row's position includes P at its own epoch, and the columns psd_x, psd_y, psd_z 
 
 from collections.abc import Mapping
 from dataclasses import replace
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from pyproj import CRS
 from scipy import sparse
 
-from ptrf_pyproj.errors import listing, warn
+from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.stations import covariance, table
 from ptrf_pyproj.stations.postseismic import PostSeismic
 from ptrf_pyproj.stations.solution import Solution
+
+
+@runtime_checkable
+class Velocities(Protocol):
+    """A velocity model, as `motion` builds them."""
+
+    def fits(self, crs: CRS) -> int:
+        """2 in its own frame, 1 in one that it can be expressed in, and otherwise 0."""
+
+    def velocities(self, xyz: FloatArray, crs: CRS) -> FloatArray:
+        """Geocentric metres a year in that frame, (n, 3)."""
+
+    def errors(self, xyz: FloatArray) -> FloatArray:
+        """Their covariances, (n, 3, 3)."""
+
+
+def with_velocities(solution: Solution, model: Velocities | None) -> Solution:
+    """The stations, with the model's velocity for each that has an epoch but no velocity."""
+    stations = solution.stations
+    if model is None:
+        return solution
+    if not isinstance(model, Velocities):
+        raise PtrfError("velocity= takes a PlateModel or a VelocityField here.")
+    lacking = ~moving_rows(stations)
+    table.require_rows(
+        ~lacking | np.isfinite(table.epochs_of(stations)), stations, "velocity= needs its epoch"
+    )
+    if not lacking.any():
+        return solution
+    xyz, filled = table.xyz_of(stations)[lacking], stations.copy()
+    values, sigmas = (
+        table.numbers_of(stations, n) for n in (table.VELOCITIES, table.VELOCITY_SIGMAS)
+    )
+    values[lacking] = model.velocities(xyz, stations.crs)
+    filled[table.VELOCITIES] = values
+    if lacking.all() or np.isfinite(sigmas[~lacking]).all():
+        sigmas[lacking] = covariance.block_sigmas(model.errors(xyz))
+        filled[table.VELOCITY_SIGMAS] = sigmas
+    note = f"The velocities of {lacking.sum()} stations are those of the model."
+    return replace(solution, stations=filled, notes=(*solution.notes, note))
 
 
 def moving_rows(stations: pd.DataFrame) -> BoolArray:
@@ -89,7 +131,7 @@ def carried(
     if (psd is not None and moving.any()) or "psd_x" in stations:
         moved[table.POST_SEISMIC] = after
     return (
-        _with_errors(solution, moved, elapsed)
+        with_grown_errors(solution, moved, elapsed)
         if elapsed.any()
         else replace(solution, stations=moved)
     )
@@ -100,7 +142,7 @@ def transition(elapsed: FloatArray) -> FloatArray:
     return np.eye(6) + np.multiply.outer(elapsed, np.eye(6, k=3))
 
 
-def _with_errors(solution: Solution, moved: pd.DataFrame, elapsed: FloatArray) -> Solution:
+def with_grown_errors(solution: Solution, moved: pd.DataFrame, elapsed: FloatArray) -> Solution:
     """C' = J·C·Jᵀ, on the whole matrix if there is one, and on each row's block of the table."""
     jacobians = transition(elapsed)
     if solution.covariance is not None and solution.width == 6:

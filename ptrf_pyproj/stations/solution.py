@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -23,6 +24,9 @@ from ptrf_pyproj.stations.covariance import (
 )
 from ptrf_pyproj.stations.postseismic import PostSeismic
 from ptrf_pyproj.stations.segments import velocity_estimates
+
+if TYPE_CHECKING:
+    from ptrf_pyproj.stations.motion import Velocities
 
 _CODES = ("tight", "significant", "none or loose")
 
@@ -91,14 +95,25 @@ class Solution(Displayed):
         return replace(self, stations=pairing.unpaired(stations), covariance=covariance)
 
     def at_epoch(
-        self, t: EpochLike, *, psd: PostSeismic | None = None, allow_epoch_mismatch: bool = False
+        self,
+        t: EpochLike,
+        *,
+        psd: PostSeismic | None = None,
+        allow_epoch_mismatch: bool = False,
+        velocity: "Velocities | None" = None,
     ) -> "Solution":
-        """A row for each station, moved to `t` with its covariance. `psd` is from `read_psd`."""
+        """A row for each station, moved to `t` with its covariance.
+
+        `psd` is from `read_psd`; `velocity` is a model for the stations that have no velocity.
+        """
         from ptrf_pyproj.stations.epochs import move  # which is built on this class
+        from ptrf_pyproj.stations.motion import with_velocities
 
         if psd is not None and not isinstance(psd, PostSeismic):
             raise PtrfError("A Solution takes post-seismic models that read_psd has read.")
-        return move(self.current(), as_epoch(t), psd, allow_epoch_mismatch)
+        return move(
+            with_velocities(self.current(), velocity), as_epoch(t), psd, allow_epoch_mismatch
+        )
 
     @property
     def width(self) -> int:

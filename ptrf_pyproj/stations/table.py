@@ -24,6 +24,7 @@ SIGMAS = ["sx", "sy", "sz"]
 CORRELATIONS = ["rxy", "rxz", "ryz"]
 VELOCITIES = ["vx", "vy", "vz"]
 LOCAL_VELOCITIES = ["ve", "vn", "vu"]  # in tables and layers; stations have only vx, vy, vz
+LOCAL_VELOCITY_SIGMAS = ["sve", "svn", "svu"]  # kept beside svx, svy, svz, which say less
 VELOCITY_SIGMAS = ["svx", "svy", "svz"]
 RATE_CORRELATIONS = ["rxvx", "ryvy", "rzvz"]  # of each coordinate with its own velocity
 POST_SEISMIC = ["psd_x", "psd_y", "psd_z"]

@@ -9,6 +9,7 @@ import shapely
 from scipy.linalg import lapack
 
 import ptrf_pyproj as ptrf
+from ptrf_pyproj.errors import quietly
 from tests import plain
 from tests.benchmarks.measure import Figure, in_turns, peak_gigabytes, seconds, time_ratio
 from tests.peer import peer_python, read_with_peer
@@ -32,6 +33,40 @@ def apply():
     )
     yield time_ratio("apply / to_crs, same transformation", ours, same, 1.1)
     yield time_ratio("apply / to_crs to UTM", ours, utm, 1.1)
+
+
+def scattered_velocities(count):
+    random = np.random.default_rng(0)
+    xyz = plain.patch(count, random, size=12)
+    speeds = np.cross([-0.4e-9, -2.5e-9, 3.7e-9], xyz) + random.normal(0, 3e-4, xyz.shape)
+    return plain.stations(xyz, velocities=speeds, epoch=2020, crs="ITRF2020")
+
+
+def build_field(count, stations=None):
+    given = scattered_velocities(count) if stations is None else stations
+    return ptrf.VelocityField.from_stations(given).cross_validation
+
+
+def epochs():
+    layer, small, large = points(1_000_000), *map(scattered_velocities, (1_500, 15_000))
+    with tempfile.TemporaryDirectory() as name:
+        grid = ptrf.VelocityField.from_stations(small).to_grid(
+            Path(name) / "v.tif", (5, 44, 13, 56), 0.1
+        )
+    options = {"epoch": 2005, "to_epoch": 2025}
+    with quietly():
+        plate, gridded, utm = in_turns(
+            lambda: layer.ptrf.to_crs(7912, velocity="plate:EURA", **options),
+            lambda: layer.ptrf.to_crs(7912, velocity=grid, **options),
+            lambda: layer.to_crs(32632),
+            repeats=6,
+        )
+    yield time_ratio("frame and epoch by a plate / to_crs", plate, utm, 1.5)
+    yield time_ratio("frame and epoch by a grid / to_crs", gridded, utm, 1.5)
+    times = in_turns(lambda: build_field(0, large), lambda: build_field(0, small), repeats=2)
+    yield time_ratio("a field from 15,000 / from 1,500", *times, 15)
+    peak = peak_gigabytes(build_field, 15_000)
+    yield Figure("its memory / 1 GB", peak, 1, f"{peak:.2f} GB")
 
 
 def transform_one(folder, name):
@@ -178,4 +213,7 @@ def selection():
     yield Figure("20,000 → 100, memory / 1 GB", peak, 1, f"{peak:.2f} GB")
 
 
-CASES = {case.__name__: case for case in (apply, batches, sinex, combination, stacking, selection)}
+CASES = {
+    case.__name__: case
+    for case in (apply, epochs, batches, sinex, combination, stacking, selection)
+}

@@ -95,3 +95,8 @@ def _add_velocities(content: Content, records: list[Record], vel: Content, datum
         message = f"{vel.source} is in {_datum(header)}, but {content.source} in {datum}."
         warn(message, content.notes)
     velocities.join(content, records, vel, listed, itemgetter("name"))
+    if re.search(r"(?i)VX ?\((MM|CM)", header):
+        raise PtrfError(f"{vel.source} is not in metres a year, as Bernese's files are.")
+    # Zeros are a velocity only if they are flagged as one.
+    flagged = {row["name"] for row in listed if row["flag"]}
+    velocities.drop_placeholders(content, [r for r in records if r["name"] not in flagged])

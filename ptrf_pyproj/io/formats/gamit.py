@@ -5,7 +5,6 @@ A line that doesn't start with a space is a comment.
 
 import re
 import string
-from collections import Counter
 
 import numpy as np
 
@@ -32,22 +31,20 @@ def _data(head: str) -> list[str]:
     return [line for line in lines if not re.match(r"\+[A-Z]|\s*(?i:long\b|\(?deg)", line)][:20]
 
 
+def has_apr_rows(head: str) -> bool:
+    return any(map(_APR.fullmatch, _data(head))) and not velocities.has_other_heading(head)
+
+
 def is_apr(head: str) -> bool:
     """A plain table may have the same columns, so it takes a GAMIT name or keyword too."""
-    found = [row for line in _data(head) if (row := _APR.fullmatch(line))]
-    return (
-        bool(found)
-        and (any(_NAME.fullmatch(row[1]) for row in found) or "+REFERENCE_FRAME" in head)
-        and not re.match(r"\s*\S+\s+[xX]\b", head)
-    )
+    named = any(_NAME.fullmatch(line.split()[0]) for line in _data(head))
+    return has_apr_rows(head) and (named or "+REFERENCE_FRAME" in head)
 
 
 def is_vel(head: str) -> bool:
-    lines = _data(head)
-    named = [row for line in lines if (row := _VEL.fullmatch(line))]
-    return bool(named) and (
-        any(_NAME.match(row[1]) for row in named) or bool(_VEL.fullmatch(lines[0]))
-    )
+    """Unless a heading has latitude first, other units, or plain names of columns."""
+    other = r"(?im)^\W*lat\S*\s+lon|(?<!m)m/y|^\s*\w+\s+\w+\s+v[en]\b"
+    return any(map(_VEL.fullmatch, _data(head)[:3])) and not re.search(other, head[:4096])
 
 
 def _is_comment(line: str, row: re.Pattern[str]) -> bool:
@@ -126,7 +123,7 @@ def _vel_record(line: str) -> Record | None:
 
 def read_vel(content: Content) -> Solution:
     records = parse_lines(content, _vel_record)
-    velocities.set_from_local(records)
+    velocities.set_from_local(records, sigma=1000.0)
     warn(
         f"{content.source} is a velocity field: its places are good to metres only, with no "
         "height and no epoch. Use it for its velocities.",
@@ -151,10 +148,4 @@ def _usable(content: Content, records: list[Record]) -> list[Record]:
         if any(known) and not all(known):
             warn(f"{content.source}: not all rows have {names[0]}, so none is used.", content.notes)
             records = [record | dict.fromkeys(names, np.nan) for record in records]
-    if several := [code for code, n in Counter(r["code"] for r in records).items() if n > 1]:
-        warn(
-            f"{content.source}: the segments of {len(several)} stations have no dates "
-            f"({listing(several, 3)}). To use them at an epoch, give the frame's discontinuities=.",
-            content.notes,
-        )
     return records

@@ -18,7 +18,8 @@ class Format:
     """How a format is told from the start of a file, and read with its own `options`.
 
     One without stations has no reader, and says what it `holds` instead. Where the start is not
-    enough, the file must also contain the pattern `body`.
+    enough, the file must also contain the pattern `body`, or be `named` so. One that is
+    `guessed` from the shape of its rows yields to the user's columns.
     """
 
     name: str
@@ -27,6 +28,8 @@ class Format:
     options: tuple[str, ...] = ()
     holds: str = ""
     body: bytes = b""
+    named: str = ""
+    guessed: bool = False
 
     def takes(self, option: str) -> bool:
         """Whether a reading option means anything here."""
@@ -61,9 +64,10 @@ FORMATS = (
     Format("Bernese VEL", bernese.is_vel, holds=f"Bernese {_VELOCITIES}"),
     Format("PBO vel", pbo.is_vel, pbo.read_vel),
     Format("MIDAS", midas.is_midas, midas.read_midas),
-    Format("VieVS TRF", vievs.is_trf, vievs.read_trf),
-    Format("GAMIT apr", gamit.is_apr, gamit.read_apr),
-    Format("GLOBK vel", gamit.is_vel, gamit.read_vel),
+    Format("VieVS TRF", vievs.is_trf, vievs.read_trf, guessed=True),
+    Format("GAMIT apr", gamit.is_apr, gamit.read_apr, guessed=True),
+    Format("GAMIT apr", gamit.has_apr_rows, gamit.read_apr, named=r"\.apr\b", guessed=True),
+    Format("GLOBK vel", gamit.is_vel, gamit.read_vel, guessed=True),
     Format("PSD", psd.looks_like_psd, holds=_MODELS),
     Format("SSC", ssc.looks_like_ssc, ssc.read_ssc),
     Format("list", _is_list, holds="a list of stations, without coordinates"),
@@ -73,12 +77,15 @@ LAYER = Format("layer", options=TABLE.options)
 ALL = (*FORMATS, TABLE, LAYER)
 
 
-def format_of(content: Content) -> Format:
+def format_of(content: Content, mapped: bool = False) -> Format:
     """The format of a text file or a workbook. Any other text may be a table."""
     if what := foreign.what_it_is(content):
         raise PtrfError(f"{content.source} is {what}. {readable()}")
     head = content.head()
-    fitting = (f for f in FORMATS if f.starts(head) and re.search(f.body, content.data))
+    named = (
+        f for f in FORMATS if re.search(f.named, content.source) and not (mapped and f.guessed)
+    )
+    fitting = (f for f in named if f.starts(head) and re.search(f.body, content.data))
     return TABLE if head.startswith("PK\x03\x04") else next(fitting, TABLE)
 
 

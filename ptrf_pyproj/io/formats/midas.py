@@ -41,7 +41,7 @@ def _record(line: str) -> Record | None:
 def read_midas(content: Content) -> Solution:
     """Only the file's name tells the frame: midas.IGS14.txt, or midas.NA.txt for a plate's."""
     records = parse_lines(content, _record)
-    velocities.set_from_local(records)
+    velocities.set_from_local(records, sigma=0.05)
     warn(
         f"{content.source} is a velocity field: its places are good to centimetres only, and "
         "are dated at the middle of their data. Use it for its velocities.",

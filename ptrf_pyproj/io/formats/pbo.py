@@ -40,6 +40,7 @@ def _record(line: str) -> Record | None:
         "code": code,
         "name": " ".join(name) or None,
         **dict(zip(XYZ + table.VELOCITIES + table.VELOCITY_SIGMAS, numbers, strict=True)),
+        **dict(zip(["svn", "sve", "svu"], velocities.sigmas(values[20:23]), strict=True)),
         **dict(zip(["epoch", *table.SPAN], map(stamp, [values[0], *values[-2:]]), strict=True)),
     }
 

@@ -1,5 +1,6 @@
 """What the formats with velocities share."""
 
+import re
 from collections.abc import Callable, Hashable, Sequence
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,13 @@ from ptrf_pyproj.io.records import XYZ, Record
 from ptrf_pyproj.stations import table
 
 _COLUMNS = table.VELOCITIES + table.VELOCITY_SIGMAS
+
+
+def has_other_heading(head: str) -> bool:
+    """Whether a heading, commented or not, has something other than velocities after X, Y, Z."""
+    unit = r"(?:\s*[\[(]m[\])])?"
+    heading = rf"(?im)\bx{unit}\s+y{unit}\s+z{unit}[ \t]+(?!v|x_?dot|dx/dt)\w|^\s*\w+\s+x\s+y\s+z\b"
+    return bool(re.search(heading, head[:4096]))
 
 
 def sibling(content: Content) -> Path | None:
@@ -47,11 +55,14 @@ def join(
 
 def drop_placeholders(content: Content, records: list[Record]) -> None:
     """Three zeros stand for an unknown velocity. To move by them would be a silent no-op."""
+    speeds = [max(abs(record.get(name, 0)) for name in table.VELOCITIES) for record in records]
+    if speeds and np.median(speeds) > table.FASTEST:
+        raise PtrfError(f"{content.source}: the velocities look like mm/yr, not m/yr.")
     still = [r for r in records if [r.get(name) for name in table.VELOCITIES] == [0, 0, 0]]
     for record in still:
         record |= dict.fromkeys(_COLUMNS, np.nan)
     if still:
-        names = listing(dict.fromkeys(record["code"] for record in still), 5)
+        names = listing(dict.fromkeys(record["code"] or record["name"] for record in still), 5)
         warn(f"{content.source}: velocities of zero are taken as unknown ({names}).", content.notes)
 
 
@@ -60,8 +71,11 @@ def sigmas(words: Sequence[str]) -> list[float]:
     return [fields.number(word) or fields.half_last_digit(word) for word in words]
 
 
-def set_from_local(records: list[Record]) -> None:
-    """From each record's `place` (lon, lat, height), `local` velocity and `errors` to X, Y, Z."""
+def set_from_local(records: list[Record], sigma: float) -> None:
+    """From each record's `place` (lon, lat, height), `local` velocity and `errors` to X, Y, Z.
+
+    The places are rough, and get this `sigma`.
+    """
     if not records:
         return
     places, local, errors = (
@@ -74,8 +88,12 @@ def set_from_local(records: list[Record]) -> None:
         np.einsum("nij,ni->nj", axes, local),
         np.einsum("nij,ni->nj", axes**2, errors**2) ** 0.5,
     )
-    for record, values in zip(records, np.hstack([xyz, *turned]).tolist(), strict=True):
-        record.update(zip(XYZ + _COLUMNS, values, strict=True))
+    for record, values in zip(
+        records, np.hstack([xyz, *turned, errors, np.full(xyz.shape, sigma)]).tolist(), strict=True
+    ):
+        record.update(
+            zip(XYZ + _COLUMNS + table.LOCAL_VELOCITY_SIGMAS + table.SIGMAS, values, strict=True)
+        )
 
 
 def place(lon: float, lat: float, height: float) -> tuple[float, float, float]:

@@ -20,7 +20,9 @@ _OPEN = ("0", "99999")
 def is_trf(head: str) -> bool:
     rows = (line for line in head.splitlines() if line.strip() and line[0] not in "%#")
     titled = re.search(r"(?im)^%\s*station\s+x \[m\].*epoch\s+start\s+end", head)
-    return bool(titled or _ROW.fullmatch(next(rows, "")))
+    return bool(
+        titled or (_ROW.fullmatch(next(rows, "")) and not velocities.has_other_heading(head))
+    )
 
 
 def _record(line: str) -> Record | None:

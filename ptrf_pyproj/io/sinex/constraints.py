@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from ptrf_pyproj.errors import listing, warn
+from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.linalg import Matrix
@@ -43,6 +43,8 @@ def remove(
     weights, lost, notes = *_matrix_weights(sinex, apriori, order), sinex.content.notes
     # Where the matrix has nothing for a parameter, its STD_DEV is its constraint.
     alone = np.flatnonzero((weights.diagonal() == 0) & (sigmas > 0) & (lost == 0))
+    if APRIORI in sinex.blocks and VALUES not in sinex.blocks:
+        raise PtrfError(f"{sinex.source} lacks {VALUES}, so its constraints can't be removed.")
     if not (weights.any() or len(alone)):
         warn(f"{sinex.source} reports no a priori constraints to remove.", notes)
         return parameters.values, covariance, False

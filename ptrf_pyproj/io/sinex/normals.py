@@ -166,6 +166,9 @@ def solve_normal_equations(sinex: Sinex, parameters: Parameters) -> tuple[FloatA
     sigmas = np.array([stated.get(entry.key, 0.0) for entry in parameters.entries])
     factor = scales.variance_factor(sinex, explained=float(vector @ (values - start)))
     factor = scales.normal_scale(sinex, sigmas, normal, factor)
+    if factor == 1 and "VARIANCE FACTOR" not in sinex.statistics():
+        unscaled = "gives no variance factor, so the scale of the errors is unknown."
+        warn(f"{sinex.source} {unscaled}", sinex.content.notes)
     sinex.content.notes.append(f"Solved from normal equations, with variance factor {factor:.4g}.")
     return values, cofactor * factor
 
@@ -190,7 +193,8 @@ def solve_free(
         entry = parameters.entries[error.row]
         cause = (
             f"the free normal matrix is not positive definite, at {entry.kind} of {entry.code}: "
-            "a parameter is undetermined, or the constraints aren't those that were applied."
+            "a parameter is undetermined, or the file's a priori blocks don't hold the constraints "
+            "that were applied."
         )
         raise line_error(sinex.source, entry.line, cause) from error
     return start + covariance @ vector, covariance

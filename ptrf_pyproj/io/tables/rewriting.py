@@ -163,13 +163,10 @@ def _write_station_values(
             for role, column in zip(names, new[names].T, strict=True):
                 if role not in grid.roles:
                     cells[max(cells) + 1] = role, _rounded(column, 1e-10)
-    if wishes.new_epoch and "epoch" in grid.roles:
-        own = grid.roles["epoch"]
-        place, heading = (
-            (own.position, own.heading)
-            if columns.is_epoch_heading(own)
-            else (max(cells) + 1, "epoch")
-        )
+    if wishes.new_epoch and "epoch" in moved:
+        place, heading = max(cells) + 1, "epoch"
+        if (dates := grid.roles.get("epoch")) and columns.is_epoch_heading(dates):
+            place, heading = dates.position, dates.heading
         cells[place] = heading, moved["epoch"].to_numpy()
 
 

@@ -135,8 +135,10 @@ def _add_velocities(known: pd.DataFrame, grid: Grid, axes: FloatArray) -> None:
         cause = "velocities above 1 m/yr look like mm/yr. State the unit, as in 'vx [mm/yr]'."
         fields.require_lines(speeds <= table.FASTEST, grid.source, grid.lines, cause)
     known[table.VELOCITIES] = np.einsum("nij,ni->nj", axes, velocities) if local else velocities
+    if grid.has(table.LOCAL_VELOCITY_SIGMAS):
+        known[table.LOCAL_VELOCITY_SIGMAS] = sigmas = grid.sigmas(
+            table.LOCAL_VELOCITY_SIGMAS, units
+        )
+        known[table.VELOCITY_SIGMAS] = np.sqrt(np.einsum("nij,ni->nj", axes**2, sigmas**2))
     if grid.has(table.VELOCITY_SIGMAS):
         known[table.VELOCITY_SIGMAS] = grid.sigmas(table.VELOCITY_SIGMAS, units)
-    elif grid.has(columns.LOCAL_VELOCITY_SIGMAS):
-        variances = grid.sigmas(columns.LOCAL_VELOCITY_SIGMAS, units) ** 2
-        known[table.VELOCITY_SIGMAS] = np.sqrt(np.einsum("nij,ni->nj", axes**2, variances))

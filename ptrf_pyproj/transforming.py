@@ -33,6 +33,7 @@ from ptrf_pyproj.io.tables.rewriting import COORDINATES, Wishes, rewritten, stat
 from ptrf_pyproj.io.tables.writer import write_tables, xyz_table
 from ptrf_pyproj.io.writing import TABLES, extension, warn_of_losses, write_scratch
 from ptrf_pyproj.layers.apply import OPERATIONS, layer_of
+from ptrf_pyproj.motion.naming import NoModel, as_model, files_of
 from ptrf_pyproj.registry import CrsLike
 from ptrf_pyproj.stations import table
 
@@ -69,8 +70,12 @@ def transform_file(
     on_operation
         Called with the code, name, area and accuracy of each published operation that is used.
     options
-        Those of `Helmert.apply`.
+        Those of `Helmert.apply`; `velocity` as for ``gdf.ptrf.to_crs``.
     """
+    velocity = options.get("velocity")
+    inputs = [*inputs, *files_of(velocity)]
+    if velocity is not None or options.get("to_epoch") is not None:
+        options["velocity"] = as_model(velocity) or NoModel()
     ending = extension(destination)
     require_choice("choice of coordinates", coordinates, COORDINATES)
     if coordinates != "both" and ending not in TABLES:
@@ -98,7 +103,10 @@ def transform_file(
             on_operation,
             None if isinstance(helmert, Helmert) else _as_code(helmert[1]),
         )
-        kind, streams = file_format(path, reading.get("encoding")), set(reading) <= _OF_TABLES
+        kind, streams = (
+            file_format(path, reading.get("encoding"), "columns" in reading),
+            set(reading) <= _OF_TABLES,
+        )
         with staged_file(destination, [source, *inputs]) as scratch:
             if kind is LAYER and ending in layers.LAYER_FORMATS and streams:
                 _layer_to_layer(job, scratch)
@@ -205,6 +213,11 @@ class _Job:
         epoch, column = self.options.get("epoch"), batch.grid.roles.get("epoch")
         return "epoch" if column and isinstance(epoch, str) and epoch == column.heading else epoch
 
+    def relabels(self, epoch: Any) -> bool:
+        """Whether the output's epoch may differ from that of the input's own column."""
+        overrides = epoch is not None and not (isinstance(epoch, str) and epoch == "epoch")
+        return overrides or self.options.get("to_epoch") is not None
+
     def wishes(self, crs: CRS | None) -> Wishes:
         if self.coordinates == "geocentric" and crs and positions.kind_of(crs) == "projected":
             raise PtrfError(f"coordinates='geocentric' leaves no place for {crs.name}.")
@@ -258,17 +271,13 @@ def _alike(batches: Iterator[GeoDataFrame], job: _Job) -> Iterator[GeoDataFrame]
         yield batch.reindex(columns=names)
 
 
-def _overrides(epoch: Any) -> bool:
-    return epoch is not None and not (isinstance(epoch, str) and epoch == "epoch")
-
-
 def _table_to_layer(job: _Job, scratch: Path) -> None:
     def moved() -> Iterator[GeoDataFrame]:
         for batch in job.batches():
             crs = batch.layout.own.crs
             stations = table.in_crs(batch.points, crs) if crs.is_projected else batch.points
             epoch, dates = job.epoch_for(batch), batch.grid.roles.get("epoch")
-            if _overrides(epoch) and dates and not is_epoch_heading(dates):
+            if job.relabels(epoch) and dates and not is_epoch_heading(dates):
                 stations[dates.heading] = batch.grid.peek("epoch")
             yield job.apply(stations, epoch=epoch)
 
@@ -286,7 +295,7 @@ def _table_to_table(job: _Job, scratch: Path) -> None:
         for batch in job.batches():
             epoch = job.epoch_for(batch)
             moved = job.apply(batch.points, epoch=epoch, **frame)
-            yield rewritten(batch, moved, replace(wishes, new_epoch=_overrides(epoch)))
+            yield rewritten(batch, moved, replace(wishes, new_epoch=job.relabels(epoch)))
 
     write_tables(tables(), scratch)
 

@@ -1,0 +1,166 @@
+"""A change of epoch, joined to a change of frame in one pass over a layer's vertices."""
+
+import functools
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pyproj import CRS
+
+from ptrf_pyproj.errors import PtrfError, quietly, warn
+from ptrf_pyproj.geodesy import linalg
+from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
+from ptrf_pyproj.geodesy.design import from_local
+from ptrf_pyproj.layers import station_columns
+from ptrf_pyproj.layers.change import Change, Moved, Points
+from ptrf_pyproj.layers.timing import Timing
+from ptrf_pyproj.stations import motion, segments, table
+from ptrf_pyproj.stations.motion import Velocities
+from ptrf_pyproj.stations.solution import Solution
+
+CHOICES = (
+    "Give them vx, vy, vz or ve, vn, vu in m/yr; or give velocity= a plate, a velocity grid, "
+    "stations with velocities, or plate polygons."
+)
+
+
+@dataclass(frozen=True)
+class Drift:
+    """Where in time a layer is to go, and the model for points without velocities."""
+
+    to_epoch: float
+    model: Velocities | None
+
+
+def as_drift(to_epoch: EpochLike | None, velocity: Velocities | None) -> Drift | None:
+    """The user's two options, checked."""
+    if velocity is not None and not isinstance(velocity, Velocities):
+        raise PtrfError("velocity= takes a PlateModel or a VelocityField here.")
+    if to_epoch is None and velocity is not None:
+        raise PtrfError("velocity= moves the points to an epoch: give to_epoch= too.")
+    return None if to_epoch is None else Drift(as_epoch(to_epoch), velocity)
+
+
+@dataclass(frozen=True, eq=False)
+class InTime:
+    """A change of frame, with the move in time made before it or after it.
+
+    Where the frames' link changes with time, both orders give the same. The move is made on the
+    side that the model fits best, and that leaves a time-specific link at its own epoch.
+    """
+
+    change: Change
+    drift: Drift
+    layer: Any
+    crss: tuple[CRS, CRS]
+
+    @functools.cached_property
+    def _own(self) -> tuple[FloatArray, bool] | None:
+        return station_columns.own_velocities(self.layer)
+
+    @functools.cached_property
+    def _fits(self) -> list[int]:
+        return [self.drift.model.fits(crs) if self.drift.model else 0 for crs in self.crss]
+
+    def _retimed(self, points: Points) -> Points:
+        return replace(points, timing=Timing(self.layer, self.drift.to_epoch))
+
+    def _holds(self, points: Points) -> bool:
+        try:
+            with quietly():
+                self.change.move(replace(points.take(np.arange(1)), stations=False))
+        except PtrfError:
+            return False
+        return True
+
+    def move(self, points: Points) -> Moved:
+        elapsed = np.reshape(self.drift.to_epoch - np.asarray(points.epochs()), (-1, 1))
+        if not (len(points.xyz) and elapsed.any()):
+            return self.change.move(points)
+        own, later = self._own_velocities(points), self._retimed(points)
+        first = (own is not None and np.isfinite(own).all()) or self._fits[0] >= self._fits[1]
+        if self._holds(later) and (first or not self._holds(points)):
+            velocities = self._completed(own, points.xyz, elapsed, self.crss[0])
+            return self.change.move(replace(later, xyz=points.xyz + velocities * elapsed))
+        moved = self.change.move(points)
+        if own is not None:
+            turned = self.change.move(replace(points, stations=True))
+            own = np.einsum("...ij,...j->...i", turned.matrix, own) + turned.rates
+        velocities = self._completed(own, moved.xyz, elapsed, self.crss[1])
+        return replace(moved, xyz=moved.xyz + velocities * elapsed)
+
+    def _own_velocities(self, points: Points) -> FloatArray | None:
+        if self._own is None:
+            return None
+        values, are_local = self._own[0][points.rows], self._own[1]
+        return from_local(points.xyz, values) if are_local else values
+
+    def _completed(
+        self, own: FloatArray | None, xyz: FloatArray, elapsed: FloatArray, crs: CRS
+    ) -> FloatArray:
+        """Every point's velocity: its own, or else the model's."""
+        model = self.drift.model
+        if own is None and model and elapsed.all():
+            return model.velocities(xyz, crs)
+        velocities = np.full(xyz.shape, np.nan) if own is None else own.copy()
+        if (lacking := np.isnan(velocities[:, 0]) & (elapsed[:, 0] != 0)).any():
+            if model is None:
+                raise PtrfError(f"to_epoch= needs velocities, which some points lack. {CHOICES}")
+            velocities[lacking] = model.velocities(xyz[lacking], crs)
+        return np.nan_to_num(velocities)
+
+    def with_errors(self, moved: Solution, points: Points) -> Solution:
+        """Moved stations, with the errors that their velocities build up on the way."""
+        stations, elapsed = moved.stations, np.zeros(len(moved.stations))
+        elapsed[points.rows] = self.drift.to_epoch - np.asarray(points.epochs())
+        own = (
+            np.zeros(len(stations), bool) if self._own is None else np.isfinite(self._own[0][:, 0])
+        )
+        _comment(stations, self.drift.to_epoch, elapsed != 0)
+        if not set(table.SIGMAS) <= set(stations.columns):
+            return moved
+        # Every batch and partition gets the same columns.
+        names = table.CORRELATIONS + table.RATE_CORRELATIONS * ("svx" in stations)
+        stations = stations.assign(**{name: 0.0 for name in names if name not in stations})
+        moved = replace(moved, stations=stations)
+        if not elapsed.any():
+            return moved
+        growth = np.zeros((len(stations), 3, 3))
+        if self.drift.model and (modelled := (~own & (elapsed != 0))[points.rows]).any():
+            growth[points.rows[modelled]] = self.drift.model.errors(points.xyz[modelled])
+        if "vx" in stations and "svx" in stations:
+            moved = motion.with_grown_errors(moved, stations.copy(), elapsed * own)
+        elif (
+            own.any()
+            and (local := station_columns.local_velocity_errors(stations, points)) is not None
+        ):
+            growth[own] = local[own]
+        elif abs(elapsed[own]).max(initial=0) > 1:
+            warn("The velocities have no sigmas, so those of the positions haven't grown.")
+        return _plus(moved, growth * elapsed[:, None, None] ** 2) if growth.any() else moved
+
+
+def _plus(moved: Solution, blocks: FloatArray) -> Solution:
+    """With these covariances added to those of the positions."""
+    padded = np.pad(blocks, ((0, 0), (0, 3), (0, 3)))
+    if moved.covariance is not None:
+        added = linalg.block_diagonal(padded[:, : moved.width, : moved.width])
+        return moved.with_covariance(moved.stations, moved.covariance + added)
+    stations = moved.stations.copy()
+    station_columns.add_errors(stations, padded)
+    return replace(moved, stations=stations)
+
+
+def _comment(stations: pd.DataFrame, epoch: float, moves: BoolArray) -> None:
+    if np.nan_to_num(table.numbers_of(stations, table.POST_SEISMIC))[moves].any():
+        warn("Post-seismic displacements stay as they were. at_epoch moves stations with psd=.")
+    if (
+        set(table.SPAN) & set(stations.columns)
+        and (segments.years_outside(stations, epoch) > 0).any()
+    ):
+        warn(
+            f"Each row moves along its own segment, though {epoch:.3f} is outside the span of "
+            "some. at_epoch, or the command convert, chooses each station's segment."
+        )

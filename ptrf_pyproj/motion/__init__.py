@@ -1,0 +1,1 @@
+"""Velocity models: rigid plates, fields from stations, and grids."""

@@ -1,0 +1,144 @@
+"""What all velocity models share: their frame, and how they answer in another."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import shapely
+from geopandas import GeoDataFrame
+from pyproj import CRS
+
+from ptrf_pyproj import registry
+from ptrf_pyproj.display import Displayed
+from ptrf_pyproj.errors import PtrfError, quietly, warn
+from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy.conversions import to_xyz
+from ptrf_pyproj.geodesy.design import enu_axes, from_local
+from ptrf_pyproj.helmert.transformation import Helmert
+from ptrf_pyproj.stations import covariance, table
+
+
+def cross_matrix(vector: FloatArray) -> FloatArray:
+    """M such that M·x = vector × x."""
+    return np.cross(np.eye(3), vector)
+
+
+@dataclass(frozen=True)
+class _Link:
+    """What a velocity gains in another frame: Ṫ + (Ḋ + Ṙ×)·X. `doubt` is said on use."""
+
+    rates: FloatArray | None = None
+    doubt: str = ""
+
+    def added(self, xyz: FloatArray) -> FloatArray | float:
+        if self.rates is None:
+            return 0.0
+        return xyz @ (self.rates[3] * np.eye(3) + cross_matrix(self.rates[4:])).T + self.rates[:3]
+
+
+def _is_wgs84(crs: CRS) -> bool:
+    return bool(frames.datum_of(crs)["name"].startswith("World Geodetic System 1984"))
+
+
+def _is_dynamic(crs: CRS) -> bool:
+    """Whether the plates move through the frame, rather than one of them carrying it."""
+    name = registry.frame_name(crs)
+    return name.startswith(("ITRF", "IGS", "IGb", "IGc", "SLRF")) or _is_wgs84(crs)
+
+
+@functools.lru_cache(maxsize=64)
+def _link(own: CRS, other: CRS) -> _Link | None:
+    """None if nothing says how the frames move against each other."""
+    if frames.same_frame(own, other) or registry.aligned(own, other):
+        return _Link()
+    names = registry.frame_name(own), registry.frame_name(other)
+    if frames.is_own(own) or frames.is_own(other):
+        return _Link(
+            doubt=f"The velocities are in {names[0]}, which {names[1]} is taken to move with."
+        )
+    if _is_wgs84(other) and not _is_wgs84(own):
+        link = _Link() if _is_dynamic(own) else _link(own, registry.as_crs("ITRF2014"))
+        doubt = (
+            f"{names[1]} is taken to move as the ITRF does. Data that only carry that label, and "
+            "come from a frame that is fixed to a plate, need that frame's CRS."
+        )
+        return link and _Link(
+            link.rates, doubt if "ensemble" in frames.datum_of(other)["name"] else ""
+        )
+    try:
+        with quietly():
+            published = Helmert.from_epsg(own, other)
+    except PtrfError:
+        return None
+    if published.has_rates:
+        return _Link(np.array(published.to_convention("position_vector").model.rates))
+    return _Link() if _is_dynamic(own) == _is_dynamic(other) else None
+
+
+class VelocityModel(Displayed):
+    """Velocities at any place, in the frame `crs`."""
+
+    crs: CRS
+
+    def _local(self, xyz: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """East, north and up in the model's frame, and their sigmas: NaN where unknown."""
+        raise NotImplementedError
+
+    def _values(self, xyz: FloatArray) -> FloatArray:
+        return self._local(xyz)[0]
+
+    def _geocentric(self, xyz: FloatArray) -> FloatArray:
+        return from_local(xyz, self._values(xyz))
+
+    def fits(self, crs: CRS) -> int:
+        """2 in its own frame, 1 in one that it can be expressed in, and otherwise 0."""
+        link = _link(self.crs, registry.geographic(crs))
+        return 0 if link is None else 1 + (link.rates is None and not link.doubt)
+
+    def _added(self, xyz: FloatArray, crs: CRS) -> FloatArray | float:
+        if (link := _link(self.crs, registry.geographic(crs))) is None:
+            own, other = registry.frame_name(self.crs), registry.frame_name(crs)
+            raise PtrfError(
+                f"The velocities are in {own}, and no published transformation says how {other} "
+                "moves against that. Name a realization of the frame, or give velocities in it."
+            )
+        if link.doubt:
+            warn(link.doubt)
+        return link.added(xyz)
+
+    def velocities(self, xyz: FloatArray, crs: CRS) -> FloatArray:
+        """Geocentric metres a year, (n, 3), as seen in the frame of `crs`."""
+        added = self._added(xyz, crs)
+        return self._geocentric(xyz) + added
+
+    def errors(self, xyz: FloatArray) -> FloatArray:
+        """Their covariances, (n, 3, 3); zero where the model has none."""
+        with quietly():
+            return covariance.local_blocks(xyz, np.nan_to_num(self._local(xyz)[1]))
+
+    def predict(self, gdf: GeoDataFrame) -> GeoDataFrame:
+        """The points with `ve vn vu` and `sve svn svu`, in m/yr, as seen in their own frame.
+
+        These replace any velocities that the points had.
+        """
+        xyz = point_xyz(gdf)
+        added = self._added(xyz, gdf.crs) + np.zeros_like(xyz)
+        values, sigmas = self._local(xyz) if len(xyz) else (xyz, xyz)
+        old = [*table.VELOCITIES, *table.VELOCITY_SIGMAS, *table.RATE_CORRELATIONS]
+        result = gdf.drop(columns=old, errors="ignore")
+        result[table.LOCAL_VELOCITIES] = values + np.einsum("nij,nj->ni", enu_axes(xyz), added)
+        result[table.LOCAL_VELOCITY_SIGMAS] = sigmas
+        return result
+
+
+def point_xyz(layer: GeoDataFrame) -> FloatArray:
+    """Geocentric metres of points whose heights, which may be missing, hardly matter."""
+    if not isinstance(layer, GeoDataFrame):
+        raise PtrfError(f"Points must be a GeoDataFrame, not {type(layer).__name__}.")
+    crs, points = table.crs_of(layer), np.asarray(layer.geometry.array)
+    is_point = (shapely.get_type_id(points) == 0) & ~shapely.is_empty(points)
+    table.require_rows(is_point, layer, "the position is missing or is not a point")
+    xyz = to_xyz(np.nan_to_num(shapely.get_coordinates(points, include_z=True)), crs)
+    table.require_rows(np.isfinite(xyz).all(axis=1), layer, f"it is outside {crs.name}")
+    return xyz
