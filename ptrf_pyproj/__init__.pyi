@@ -12,6 +12,7 @@ from .helmert.transformation import Helmert as Helmert
 from .io.inputs import read_ties as read_ties
 from .io.reading import read_solution as read_solution
 from .io.reading import read_stations as read_stations
+from .io.series import read_series as read_series
 from .io.side_files import read_discontinuities as read_discontinuities
 from .io.side_files import read_psd as read_psd
 from .io.side_files import read_station_list as read_station_list
@@ -24,6 +25,8 @@ from .report.folder import write_results as write_results
 from .report.page import write_report as write_report
 from .selection.result import Selection as Selection
 from .selection.select import select_stations as select_stations
+from .series.result import Stack as Stack
+from .series.stack import stack as stack
 from .stations.solution import Solution as Solution
 from .stations.table import stations_from_xyz as stations_from_xyz
 from .transforming import transform_file as transform_file

@@ -17,7 +17,7 @@ from ptrf_pyproj.errors import PtrfError, listing, require_choice, warn, warning
 from ptrf_pyproj.files import PathLike, on_disk, staged_file
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.helmert.changes import SEVERAL_OPERATIONS
-from ptrf_pyproj.helmert.published import BetweenFrames
+from ptrf_pyproj.helmert.published import BetweenFrames, SameFrame
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io import layers, points
 from ptrf_pyproj.io.content import stem_of
@@ -41,7 +41,7 @@ _OF_TABLES = {"columns", "encoding", "height"}  # the reading options that work 
 
 
 def transform_file(
-    helmert: Helmert | tuple[CrsLike, CrsLike],
+    helmert: Helmert | tuple[CrsLike, CrsLike] | None,
     source: PathLike,
     destination: PathLike,
     *,
@@ -60,7 +60,8 @@ def transform_file(
     Parameters
     ----------
     helmert
-        A transformation; or two frames, for the published operation of each point's place.
+        A transformation; or two frames, for the published operation of each point's place; or
+        None, with `to_epoch`, to stay in the source's frame.
     crs, layer, reading
         The source's CRS, its layer or sheet, and other options of `read_solution`.
     batch_size
@@ -88,9 +89,7 @@ def transform_file(
     }
     with on_disk(source) as path, warning_once():
         job = _Job(
-            helmert
-            if isinstance(helmert, Helmert)
-            else BetweenFrames(*map(registry.as_crs, helmert)),
+            _transformation(helmert, options),
             path,
             Path(destination),
             None if crs is None else registry.as_crs(crs),
@@ -101,7 +100,7 @@ def transform_file(
             options,
             progress,
             on_operation,
-            None if isinstance(helmert, Helmert) else _as_code(helmert[1]),
+            None if helmert is None or isinstance(helmert, Helmert) else _as_code(helmert[1]),
         )
         kind, streams = (
             file_format(path, reading.get("encoding"), "columns" in reading),
@@ -119,6 +118,20 @@ def transform_file(
     return sum(job.counts)
 
 
+def _transformation(
+    helmert: Helmert | tuple[CrsLike, CrsLike] | None, options: Mapping[str, Any]
+) -> Helmert | BetweenFrames | SameFrame:
+    if helmert is not None:
+        return (
+            helmert
+            if isinstance(helmert, Helmert)
+            else BetweenFrames(*map(registry.as_crs, helmert))
+        )
+    if options.get("to_epoch") is None:
+        raise PtrfError("Give a transformation, two frames, or to_epoch=.")
+    return SameFrame()
+
+
 def _as_code(crs: CrsLike) -> str | None:
     found = re.fullmatch(r"(?i)(?:EPSG:)?(\d+)", str(crs))
     return f"EPSG:{found[1]}" if found else None
@@ -128,7 +141,7 @@ def _as_code(crs: CrsLike) -> str | None:
 class _Job:
     """One call's arguments, with the rows and the operations so far."""
 
-    transformation: Helmert | BetweenFrames
+    transformation: Helmert | BetweenFrames | SameFrame
     source: Path
     destination: Path
     crs: CRS | None
@@ -149,8 +162,9 @@ class _Job:
         if (given := self.options.get("target_crs")) is not None:
             return registry.as_crs(given)
         between = self.transformation
-        named = isinstance(between, BetweenFrames) and between.names_target_crs
-        return between.target_crs if named else None
+        if isinstance(between, BetweenFrames) and between.names_target_crs:
+            return between.target_crs
+        return None
 
     @property
     def projected_source(self) -> CRS | None:

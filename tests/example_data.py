@@ -12,6 +12,7 @@ import ptrf_pyproj as ptrf
 from ptrf_pyproj.geodesy.frames import own_frame
 from ptrf_pyproj.registry import in_frame
 from tests import plain
+from tests.weekly import Weekly
 
 A_TO_B = [24, 30, -61, 4.6, 0.3, -0.2, 0.1]  # mm, ppb, mas
 A_TO_C = [-12, 8, 15, -1.5, 1.0, 0.5, -2.0]
@@ -65,6 +66,7 @@ def write_examples(folder):
         plain.stations(control.round(4), 0.01, crs="ETRS89"), folder / "simulated_control_gnss.csv"
     )
     write_velocities(folder)
+    write_series(folder)
 
 
 def write_velocities(folder):
@@ -80,6 +82,16 @@ def write_velocities(folder):
     places = {"lon": made.geometry.x, "lat": made.geometry.y, "height": made.geometry.z.round(3)}
     table = made[["id", "epoch", "ve", "vn", "vu", "sve", "svn", "svu"]].round(5).assign(**places)
     table.assign(frame="ITRF2020").round(8).to_csv(folder / "simulated_velocities.csv", index=False)
+
+
+def write_series(folder):
+    weekly = Weekly(3, stations=12, years=3, jumps=2, size=3)
+    weekly.quake([0], 2011.3, 0.08)
+    series = weekly.series()
+    table = pd.DataFrame(series.ptrf.xyz.round(4), columns=["x", "y", "z"])
+    table.insert(0, "epoch", series["epoch"].round(4))
+    table.insert(0, "id", series["id"])
+    table.to_csv(folder / "simulated_series.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -10,7 +10,7 @@ LEVELS = [
     {"__main__", "__init__"},
     {"cli"},
     {"report"},
-    {"realization", "accessor", "transforming"},
+    {"realization", "series", "accessor", "transforming"},
     {"datasets"},
     {"selection", "combination"},
     {"estimation"},

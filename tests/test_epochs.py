@@ -261,3 +261,15 @@ def test_solvers_take_a_model(points):
     close(frame.between("a", "b").apply(later, check_frames=False).ptrf.xyz, later.ptrf.xyz)
     with pytest.raises(PtrfError, match="own velocities"):
         ptrf.estimate_helmert(points, later, velocity="plate:EURA", rates=True)
+
+
+def test_local_sigmas_grow_too(points):
+    layer = points.drop(columns=S).assign(se=0.001, sn=0.001, su=0.002, ve=0.0, vn=0.0, vu=0.0)
+    moved = layer.assign(sve=0.001, svn=0.002, svu=0.003).ptrf.to_crs("ITRF2020", to_epoch=2015)
+    close(moved[["se", "sn", "su"]][:1], [np.hypot([0.001, 0.001, 0.002], [0.01, 0.02, 0.03])])
+
+
+def test_our_own_plate_fixed_frame_takes_no_plate(points):
+    fixed = PlateModel.published("EURA").to_helmert(2010).apply(points)
+    with pytest.raises(PtrfError, match="fixed to EURA"):
+        fixed.ptrf.to_crs(fixed.crs, to_epoch=2030, velocity="plate:EURA")

@@ -148,6 +148,8 @@ def test_a_written_grid_gives_our_numbers_in_proj(lon, epoch, random, tmp_path):
         [*points.ptrf.xyz.T, points["epoch"].to_numpy()],
     )
     close(np.transpose(Transformer.from_pipeline(pipeline).transform(*start)[:3]), ours, 1e-4)
+    back = Transformer.from_pipeline(pipeline).transform(*ours.T, start[3], direction="INVERSE")
+    close(np.transpose(back[:3]), points.ptrf.xyz, 0.002)
     if shutil.which("cct"):
         shutil.copy(grid.path, tmp_path / "v.tif")
         pipeline = VelocityField.from_grid(tmp_path / "v.tif").to_pipeline(2030, epoch=epoch)

@@ -8,7 +8,10 @@ import pandas as pd
 
 import ptrf_pyproj as ptrf
 from ptrf_pyproj.errors import quietly
+from ptrf_pyproj.geodesy.dates import as_epoch
 from tests.test_real_data import DAILIES, ITRF2008, ITRF2014, SSCS, WEEKLY
+from tests.test_series import SIRGAS, network_ratios, simulated_figures
+from tests.test_velocity_models import midas_figures
 
 
 def slr_and_vlbi(real):
@@ -89,9 +92,47 @@ def igs14_core(real):
         yield ours.score(list(network)).loc[["given"]].assign(trace=lambda s: s["trace"] * 1e6)
 
 
+def velocity_field(real):
+    yield from midas_figures(real)
+
+
+def time_series(real):
+    yield simulated_figures(range(20))
+    yield network_ratios(real, range(2001, 2010))
+    stack = ptrf.stack(real / SIRGAS)
+    listed = pd.read_csv(real / "series/sirgas_jumps.csv", sep=";").drop_duplicates(
+        ["Station", "Date"]
+    )
+    found = []
+    for name, date, quake in zip(
+        listed["Station"], listed["Date"], listed["Earthquake"], strict=True
+    ):
+        epochs, jumps = (
+            rows["epoch"][rows["id"] == name].to_numpy() for rows in (stack.residuals, stack.jumps)
+        )
+        if 3 <= (k := np.searchsorted(epochs, as_epoch(date))) <= len(epochs) - 3:
+            found.append(
+                (quake, ((jumps > epochs[k - 1] - 3 / 52) & (jumps < epochs[k] + 3 / 52)).any())
+            )
+    yield stack.summary().verdict
+    yield (
+        pd.DataFrame(found, columns=["earthquake", "found"])
+        .groupby("earthquake")
+        .agg(["sum", "count"])
+    )
+
+
 if __name__ == "__main__":
     with quietly():
-        for study in (slr_and_vlbi, itrf2014_to_itrf2008, igs_dailies, proved_gaps, igs14_core):
+        for study in (
+            slr_and_vlbi,
+            itrf2014_to_itrf2008,
+            igs_dailies,
+            proved_gaps,
+            igs14_core,
+            velocity_field,
+            time_series,
+        ):
             print(f"\n== {study.__name__}")
             for figure in study(Path(os.environ["PTRF_REAL_DATA"])):
                 print(figure.round(3).to_string() if hasattr(figure, "to_string") else figure)

@@ -11,7 +11,7 @@ from typing import Annotated
 import typer
 
 import ptrf_pyproj as ptrf
-from ptrf_pyproj.cli import files, frames, motion, networks
+from ptrf_pyproj.cli import files, frames, motion, networks, series
 from ptrf_pyproj.cli.console import guarded
 
 app = typer.Typer(
@@ -31,6 +31,7 @@ for _command in (
     frames.realize,
     files.transform,
     motion.velocities,
+    series.stack,
 ):
     app.command()(guarded(_command))
 

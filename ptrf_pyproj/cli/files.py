@@ -128,6 +128,8 @@ def transform(
     options = reading.options()
     if from_ and to and not (helmert or result):
         chosen: Any = (to, from_) if inverse else (from_, to)
+    elif to_epoch and not (helmert or result or from_ or to or inverse):
+        chosen = None
     else:
         chosen = _transformation(helmert, result, from_, to, None if inverse else target_crs)
         chosen = chosen.inverse() if inverse else chosen
@@ -168,7 +170,7 @@ def _transformation(
         return saved[start].inverse() if start else saved[str(end)]
     raise PtrfError(
         "Give one transformation: --helmert FILE; --result FOLDER with --from or --to; "
-        "or --from and --to with two frames."
+        "--from and --to with two frames; or --to-epoch alone."
     )
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 from scipy import sparse
@@ -84,13 +85,21 @@ class Adjustment:
     factors: FloatArray
 
 
+class Stepper(Protocol):
+    """Whatever solves the normal equations: see `Cofactors.step`."""
+
+    def step(
+        self, stations: FloatArray, parameters: FloatArray, datum: FloatArray
+    ) -> tuple[FloatArray, FloatArray]: ...
+
+
 def solve(network: Network, weighting: Weighting) -> Adjustment:
     """The least-squares estimates under these weights."""
     groups, weights = network.groups, weighting.scaled(network)
     cofactors = Cofactors.of(
         Reduced.of(build_normals(groups, weights, network.centre), network.constraints)
     )
-    vectors, parameters, misclosures = _iterate(network, cofactors, weights)
+    vectors, parameters, misclosures = iterate(network, cofactors, weights)
     weighted = [weight @ v for weight, v in zip(weights, misclosures, strict=True)]
     residuals, squares, count = [], np.zeros(len(weighting.factors)), 0
     for group, v, wv, active in zip(
@@ -120,8 +129,8 @@ def solve(network: Network, weighting: Weighting) -> Adjustment:
     )
 
 
-def _iterate(
-    network: Network, cofactors: Cofactors, weights: Sequence[linalg.Matrix]
+def iterate(
+    network: Network, cofactors: Stepper, weights: Sequence[linalg.Matrix]
 ) -> tuple[FloatArray, FloatArray, list[FloatArray]]:
     """Gauss-Newton on one factorization, which also refines away its rounding."""
     groups, constraints, to_si = network.groups, network.constraints, np.linalg.inv(network.centre)

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from ptrf_pyproj.errors import PtrfError, listing, prefixed, warn
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, IntArray
 from ptrf_pyproj.geodesy.dates import julian_years
-from ptrf_pyproj.stations import motion, segments, table
+from ptrf_pyproj.stations import motion, segments, table, terms
 from ptrf_pyproj.stations.covariance import velocity_sigmas
 from ptrf_pyproj.stations.epochs import settle, typical_epoch
 from ptrf_pyproj.stations.matching import FAR_APART, match
@@ -159,7 +159,7 @@ def _member(name: str, solution: Solution, timeline: Timeline) -> Member:
         if not timeline.stack:
             return Member(name, solution, ids, values, none, none + (epoch or 0), epoch)
         elapsed = _elapsed(solution, epoch or 0.0, width)
-        values[:, :3] -= motion.included(stations, values[:, :3], psd)
+        values[:, :3] -= motion.included(stations, values[:, :3], psd) + terms.included(stations)
     own_epoch = typical_epoch(stations) if width == 3 else epoch
     return Member(name, solution, ids, values, elapsed, segments.data_dates(stations), own_epoch)
 

@@ -104,7 +104,9 @@ class Combination(Displayed):
     def _name(self) -> str:
         return frame_name(self.stations.crs)
 
-    def _datum_verdict(self) -> tuple[str, ...]:
+    @property
+    def datum_verdict(self) -> tuple[str, ...]:
+        """A sentence on how the frame meets its reference, if it has one."""
         if not len(self.datum_residuals):
             return ()
         used = self.datum_residuals[self.datum_residuals["used"]]
@@ -129,7 +131,7 @@ class Combination(Displayed):
             f"{self.stations['id'].nunique()} points from {len(self.transformations)} solutions "
             f"and {ties} ties{when}; {len(self.rejected)} observations rejected.",
             self.test.verdict,
-            *self._datum_verdict(),
+            *self.datum_verdict,
         )
         scatter = self.statistics.reset_index().dropna(axis=1, how="all")
         for name in scatter.filter(like="wrms"):

@@ -16,7 +16,7 @@ from ptrf_pyproj.helmert.family import Transformations
 from ptrf_pyproj.helmert.joint import JointCovariance
 from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.helmert.transformation import Helmert
-from ptrf_pyproj.stations import covariance, table
+from ptrf_pyproj.stations import covariance, table, terms
 from ptrf_pyproj.stations.residuals import ENU, OUTLIER, SIGMA_ENU
 
 # What describes one solution's estimate, and so doesn't carry over to the combined one.
@@ -63,6 +63,8 @@ def _station_table(state: State, frame: CRS) -> GeoDataFrame:
     """A row for each point (or segment), with the first value that any solution gives a column."""
     unknowns, solved = state.unknowns, state.outcome.solved
     count, columns = len(unknowns.segments), _own_columns(state)
+    if unknowns.velocities is not None:  # the result is linear
+        columns = columns.drop(columns=terms.INCLUDED, errors="ignore")
     columns["id"], columns["epoch"] = unknowns.segments["id"], state.setup.inputs.epoch
     vectors = unknowns.position(np.arange(count), np.zeros(count))[0]
     if unknowns.velocities is not None:

@@ -10,7 +10,7 @@ from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, IntArray
 from ptrf_pyproj.geodesy.dates import DAY
 from ptrf_pyproj.stations import table
-from ptrf_pyproj.stations.discontinuities import break_dates, spans_between
+from ptrf_pyproj.stations.discontinuities import breaks_of, spans_between
 from ptrf_pyproj.stations.segments import segments_at, spans_of, velocity_estimates
 
 EQUAL_VELOCITIES = ("segments", "site", "none")
@@ -132,20 +132,12 @@ def _listed_breaks(inputs: Inputs, motion: Motion) -> pd.DataFrame:
         return pd.DataFrame({"id": [], "date": [], "velocity": []}).astype(
             {"id": object, "velocity": bool}
         )
-    listed = break_dates(motion.discontinuities)
     keys = np.concatenate([member.keys for member in inputs.members])
-    codes, letters = (
-        np.concatenate([table.texts_of(member.stations, name) for member in inputs.members])
+    labels = {
+        name: np.concatenate([table.texts_of(member.stations, name) for member in inputs.members])
         for name in ("code", "point")
-    )
-    names = pd.DataFrame({"id": keys, "code": codes, "letter": letters}).drop_duplicates()
-    names = pd.concat([names.assign(name=names[label]) for label in ("id", "code")])
-    found = listed.merge(names, on="name")
-    letters = found[["point", "letter"]].replace("", "A")
-    found = found[(found["point"] == "") | (letters["point"] == letters["letter"])]
-    if len(listed) and found.empty:
-        warn("None of the discontinuities is for a station of these solutions.")
-    return found[["id", "date", "velocity"]]
+    }
+    return breaks_of(motion.discontinuities, pd.DataFrame({"id": keys, **labels}).drop_duplicates())
 
 
 def _velocity_owners(inputs: Inputs, motion: Motion, first_rows: pd.Series) -> pd.Series | None:

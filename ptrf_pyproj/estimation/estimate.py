@@ -25,7 +25,7 @@ from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.inputs import StationsLike, for_fit
 from ptrf_pyproj.motion.naming import ModelLike, as_model, moved_by
-from ptrf_pyproj.stations import motion, table
+from ptrf_pyproj.stations import motion, table, terms
 from ptrf_pyproj.stations.epochs import common_epoch, settle
 from ptrf_pyproj.stations.matching import FAR_APART, match
 from ptrf_pyproj.stations.residuals import OUTLIER, ROUNDING, wrms
@@ -171,11 +171,16 @@ def _fit(given: Mapping[str, Solution], options: _Options, weighted: bool | None
 
 
 def _linear(solution: Solution) -> Solution:
-    """Without the post-seismic part that its positions remember, which rates don't describe."""
-    if "psd_x" not in solution.stations:
+    """Without the seasons and the post-seismic motion, which rates don't describe."""
+    if "psd_x" not in solution.stations and not terms.has_terms(solution.stations):
         return solution
     plain = motion.carried(solution, table.epochs_of(solution.stations), linear=True)
-    return replace(plain, stations=plain.stations.drop(columns=table.POST_SEISMIC))
+    return replace(
+        plain,
+        stations=plain.stations.drop(
+            columns=[*table.POST_SEISMIC, *terms.COLUMNS], errors="ignore"
+        ),
+    )
 
 
 def _common_points(

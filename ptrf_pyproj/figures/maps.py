@@ -89,3 +89,12 @@ def plot_residuals(
         ax.scatter(*out.T, label=f"rejected ({len(out)})", **style)
     _legend(ax)
     return ax
+
+
+def plot_values(stations: GeoDataFrame, values: FloatArray, label: str, title: str, ax: Any) -> Any:
+    """Stations coloured by a positive value; the worst tenth share the last colour."""
+    ax, (places,) = _base_map(ax, [stations], title)
+    style = {"cmap": "viridis", "vmax": np.percentile(values, 90), "ec": "white", "lw": 0.4}
+    dots = ax.scatter(*places.T, c=values, s=30, zorder=3, **style)
+    ax.figure.colorbar(dots, ax=ax, label=label, extend="max", shrink=0.8)
+    return ax

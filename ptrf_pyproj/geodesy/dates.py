@@ -123,6 +123,13 @@ def from_mjd(day: float) -> float:
     return decimal_year(dt.datetime(1858, 11, 17) + dt.timedelta(day))
 
 
+def day_numbers(epochs: FloatArray) -> FloatArray:
+    """A number for each epoch's calendar day."""
+    years = np.floor(epochs)
+    leap = (years % 4 == 0) & ((years % 100 != 0) | (years % 400 == 0))
+    return years * 1000 + np.floor((epochs - years) * (365 + leap) + 1e-6)
+
+
 def end_of_day(epoch: float) -> float:
     """A day later, for a span that includes its last date."""
     return epoch + 86400 / _seconds_in(int(epoch))

@@ -19,6 +19,16 @@ from ptrf_pyproj.stations.motion import Velocities
 from ptrf_pyproj.stations.table import crs_of
 
 
+class SameFrame:
+    """No change of frame, whichever the data are in: for a change of epoch alone."""
+
+    source_crs = None
+
+    def apply(self, gdf: Any, **options: Any) -> Any:
+        frame = registry.geographic(crs_of(apply.layer_of(gdf)))
+        return BetweenFrames(frame, frame).apply(gdf, **options)
+
+
 @dataclass(frozen=True)
 class BetweenFrames:
     """Two frames, or CRSs that are bound to frames. It applies as a `Helmert` does."""

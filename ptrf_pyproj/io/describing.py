@@ -9,15 +9,23 @@ from ptrf_pyproj.io import layers
 from ptrf_pyproj.io.content import load
 from ptrf_pyproj.io.formats import known
 from ptrf_pyproj.io.reading import read_solution
+from ptrf_pyproj.io.series import read_series
 from ptrf_pyproj.io.side_files import read_discontinuities, read_psd, read_station_list
 from ptrf_pyproj.io.tables.cells import read_grid
 from ptrf_pyproj.io.tables.ties import holds_ties, table_ties
+from ptrf_pyproj.stations.solution import Solution
 
 
 def describe(path: PathLike, **options: Any) -> Summary:
     """What a file holds and what was assumed, whichever kind of file it is."""
     if not layers.is_layer(path):
-        kind = known.format_of(content := load(path, options.get("encoding"))).name
+        found = known.format_of(
+            content := load(path, options.get("encoding")), "columns" in options
+        )
+        if found.read_series:
+            rows = read_series(path, **options)
+            return Solution(rows, source=content.source, format=found.name).summary()
+        kind = found.name
         if kind.startswith("PSD") or kind in ("discontinuities", "list"):
             unused = [f"{name}=" for name in options if name != "encoding" and options[name]]
             if unused:

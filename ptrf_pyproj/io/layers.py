@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
+import geopandas
 import numpy as np
 import pandas as pd
 import pyarrow as pa
@@ -242,3 +243,13 @@ def shapes_of(table: Any) -> np.ndarray:
     if pa.types.is_nested(getattr(column.type, "storage_type", column.type)):
         return np.asarray(GeoDataFrame.from_arrow(pa.table(table)).geometry)
     return np.asarray(shapely.from_wkb(column.to_numpy(zero_copy_only=False)))
+
+
+def read_whole(path: Path, layer: str | None = None) -> GeoDataFrame:
+    """A layer as geopandas reads it."""
+    info = layer_info(path, layer)
+    with _reading(path):
+        parquet = info.driver == "Parquet"
+        return (
+            geopandas.read_parquet(path) if parquet else geopandas.read_file(path, layer=info.name)
+        )

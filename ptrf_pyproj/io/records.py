@@ -53,6 +53,21 @@ def solution_of(content: Content, records: list[Record], frame: CRS, name: str) 
     return Solution(stations, None, tuple(content.notes), content.source, name)
 
 
+def series_of(content: Content, records: list[Record], frame: CRS, name: str) -> Solution:
+    """The rows of a time series, in which a `code` comes again and again."""
+    if not records:
+        raise PtrfError(f"{content.source} holds no station positions.")
+    columns = pd.DataFrame(records)
+    xyz, rest = (
+        columns[XYZ].to_numpy(),
+        columns.drop(columns=["line", *XYZ]).assign(id=columns["code"]),
+    )
+    check_values(content.source, rest, xyz, list(columns["line"]))
+    return Solution(
+        table.build_stations(rest, xyz, frame), None, tuple(content.notes), content.source, name
+    )
+
+
 def from_records(content: Content, records: list[Record], frame: CRS) -> GeoDataFrame:
     """Stations from records with `line`, `x`, `y`, `z`, `domes`, `code` and any other column."""
     if not records:

@@ -1,14 +1,17 @@
 """Files that go with stations: post-seismic models, discontinuities and lists of names."""
 
+import csv
+import io
 from typing import TypeAlias
 
 import pandas as pd
 
 from ptrf_pyproj.errors import PtrfError
-from ptrf_pyproj.files import PathLike, is_path
-from ptrf_pyproj.io.content import load
+from ptrf_pyproj.files import PathLike
+from ptrf_pyproj.io.content import Content, load
 from ptrf_pyproj.io.formats import psd
 from ptrf_pyproj.io.sinex.blocks import Sinex, looks_like_sinex
+from ptrf_pyproj.io.sinex.labels import read_labels
 from ptrf_pyproj.stations.postseismic import PostSeismic
 
 PsdLike: TypeAlias = PostSeismic | PathLike
@@ -26,13 +29,32 @@ def read_psd(path: PathLike | PostSeismic) -> PostSeismic:
 
 
 def read_discontinuities(path: PathLike | pd.DataFrame) -> pd.DataFrame:
-    """SINEX's SOLUTION/DISCONTINUITY: code, point, soln, start, end, and kind (P or V)."""
-    found = path if isinstance(path, pd.DataFrame) else Sinex(load(path)).discontinuities()
+    """SINEX's SOLUTION/DISCONTINUITY: code, point, soln, start, end, and kind (P or V).
+
+    Or a table of jumps, with `id` (or `code` or `station`) and `start` (or `epoch` or `date`).
+    """
+    found = path if isinstance(path, pd.DataFrame) else _listed(load(path))
+    for name, others in (("id", ("station",)), ("start", ("start", "epoch", "date"))):
+        alike = [column for column in found if str(column).lower() in (name, *others)]
+        found = found if name in found or not alike else found.rename(columns={alike[0]: name})
     if "start" not in found or not {"id", "code"} & set(found):
         raise PtrfError("A table of discontinuities needs the columns id (or code) and start.")
-    if found.empty and is_path(path):
-        raise PtrfError(f"{path} has no SOLUTION/DISCONTINUITY block.")
     return found
+
+
+def _listed(content: Content) -> pd.DataFrame:
+    if not looks_like_sinex(content.head()):
+        try:
+            text = io.StringIO("\n".join(content.lines()))
+            return pd.read_csv(text, sep=None, engine="python", dtype=str, comment="#")
+        except (ValueError, csv.Error) as error:
+            raise PtrfError(f"{content.source} is neither SINEX nor a table of jumps.") from error
+    sinex = Sinex(content)
+    if (found := sinex.discontinuities()).empty:
+        raise PtrfError(f"{content.source} has no SOLUTION/DISCONTINUITY block.")
+    own = read_labels(sinex)
+    ids = [own.get(("id", *key)) for key in zip(found["code"], found["point"], strict=True)]
+    return found.assign(id=ids) if any(ids) else found
 
 
 def read_station_list(path: PathLike) -> list[list[str]]:

@@ -16,6 +16,7 @@ from ptrf_pyproj.io.sinex.writer import sinex_lines
 from ptrf_pyproj.io.tables.writer import write_table, xyz_table
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.table import unflagged_rows
+from ptrf_pyproj.stations.terms import DECAY
 
 SINEX, SSC, TABLES = (".snx", ".sinex"), (".ssc", ".ssc.txt"), (".csv", ".tsv", ".xlsx")
 
@@ -64,6 +65,8 @@ def warn_of_losses(solution: Solution, path: Path) -> None:
     """Say which errors the format can't hold."""
     if extension(path) in SINEX + SSC and (count := unflagged_rows(solution.stations).sum()):
         warn(f"{path.name} can't mark the {count} unflagged rows, so fits will use them.")
+    if extension(path) in SSC and DECAY in solution.stations:
+        warn(f"{path.name} loses the stations' post-seismic decay, which all other formats keep.")
     if solution.covariance is not None and extension(path) not in SINEX:
         warn(f"{path.name} keeps the sigmas, but only SINEX holds the full covariance.")
 

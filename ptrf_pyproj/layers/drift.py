@@ -12,11 +12,11 @@ from ptrf_pyproj.errors import PtrfError, quietly, warn
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
-from ptrf_pyproj.geodesy.design import from_local
+from ptrf_pyproj.geodesy.design import enu_axes, from_local
 from ptrf_pyproj.layers import station_columns
 from ptrf_pyproj.layers.change import Change, Moved, Points
 from ptrf_pyproj.layers.timing import Timing
-from ptrf_pyproj.stations import motion, segments, table
+from ptrf_pyproj.stations import covariance, motion, segments, table, terms
 from ptrf_pyproj.stations.motion import Velocities
 from ptrf_pyproj.stations.solution import Solution
 
@@ -111,6 +111,32 @@ class InTime:
             velocities[lacking] = model.velocities(xyz[lacking], crs)
         return np.nan_to_num(velocities)
 
+    def _model_errors(self, points: Points, rows: BoolArray) -> FloatArray:
+        """The covariances of the model's velocities at these rows, and zero at the others."""
+        blocks = np.zeros((len(rows), 3, 3))
+        if self.drift.model and (modelled := rows[points.rows]).any():
+            blocks[points.rows[modelled]] = self.drift.model.errors(points.xyz[modelled])
+        return blocks
+
+    def _local_errors(
+        self,
+        stations: pd.DataFrame,
+        points: Points,
+        own: BoolArray,
+        elapsed: FloatArray,
+        names: list[str],
+    ) -> FloatArray:
+        """Sigmas in east, north and up, grown."""
+        blocks = station_columns.local_velocity_errors(stations, points)
+        if blocks is None:
+            blocks = np.nan_to_num(table.numbers_of(stations, table.VELOCITY_SIGMAS))[
+                :, :, None
+            ] ** 2 * np.eye(3)
+        blocks = blocks * own[:, None, None] + self._model_errors(points, ~own & (elapsed != 0))
+        axes, rates = enu_axes(points.xyz), np.zeros((len(stations), 3))
+        rates[points.rows] = covariance.block_sigmas(axes @ blocks[points.rows] @ axes.mT)
+        return np.hypot(table.numbers_of(stations, names), rates * elapsed[:, None])
+
     def with_errors(self, moved: Solution, points: Points) -> Solution:
         """Moved stations, with the errors that their velocities build up on the way."""
         stations, elapsed = moved.stations, np.zeros(len(moved.stations))
@@ -119,6 +145,8 @@ class InTime:
             np.zeros(len(stations), bool) if self._own is None else np.isfinite(self._own[0][:, 0])
         )
         _comment(stations, self.drift.to_epoch, elapsed != 0)
+        if local := station_columns.spelt(stations, station_columns.LOCAL_SIGMAS):
+            stations[local] = self._local_errors(stations, points, own, elapsed, local)
         if not set(table.SIGMAS) <= set(stations.columns):
             return moved
         # Every batch and partition gets the same columns.
@@ -127,16 +155,14 @@ class InTime:
         moved = replace(moved, stations=stations)
         if not elapsed.any():
             return moved
-        growth = np.zeros((len(stations), 3, 3))
-        if self.drift.model and (modelled := (~own & (elapsed != 0))[points.rows]).any():
-            growth[points.rows[modelled]] = self.drift.model.errors(points.xyz[modelled])
+        growth = self._model_errors(points, ~own & (elapsed != 0))
         if "vx" in stations and "svx" in stations:
             moved = motion.with_grown_errors(moved, stations.copy(), elapsed * own)
         elif (
             own.any()
-            and (local := station_columns.local_velocity_errors(stations, points)) is not None
+            and (blocks := station_columns.local_velocity_errors(stations, points)) is not None
         ):
-            growth[own] = local[own]
+            growth[own] = blocks[own]
         elif abs(elapsed[own]).max(initial=0) > 1:
             warn("The velocities have no sigmas, so those of the positions haven't grown.")
         return _plus(moved, growth * elapsed[:, None, None] ** 2) if growth.any() else moved
@@ -154,6 +180,8 @@ def _plus(moved: Solution, blocks: FloatArray) -> Solution:
 
 
 def _comment(stations: pd.DataFrame, epoch: float, moves: BoolArray) -> None:
+    if terms.has_terms(stations) and moves.any():
+        warn("The stations' seasons and decay are not applied. at_epoch applies them.")
     if np.nan_to_num(table.numbers_of(stations, table.POST_SEISMIC))[moves].any():
         warn("Post-seismic displacements stay as they were. at_epoch moves stations with psd=.")
     if (

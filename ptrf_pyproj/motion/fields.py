@@ -22,7 +22,7 @@ from ptrf_pyproj.geodesy.conversions import join_steps, reverse_steps, steps_to_
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.io.inputs import StationsLike
 from ptrf_pyproj.io.velocity_grids import Lattice, read_lattices, write_lattice
-from ptrf_pyproj.motion import kriging, lattices, poles
+from ptrf_pyproj.motion import kriging, lattices, poles, sites
 from ptrf_pyproj.motion.model import VelocityModel
 from ptrf_pyproj.motion.samples import Samples, per_year, samples_of
 from ptrf_pyproj.stations import table
@@ -82,6 +82,7 @@ class VelocityField(VelocityModel):
         lattice.values[:] = self._anywhere(to_xyz(nodes, frames.own_frame(frames.UNNAMED))).reshape(
             lattice.values.shape
         )
+        lattices.add_smoothing(lattice, nodes, self._anywhere)
         if (absent := np.isnan(lattice.values[:, :, 0])).all():
             raise PtrfError("The field reaches no node inside these bounds.")
         if absent.any():
@@ -140,9 +141,10 @@ class GridField(VelocityField):
         grid = f'"{self.path}"' if " " in str(self.path) else self.path
         step, end = f"+proj=deformation +grids={grid} +ellps=GRS80", as_epoch(to_epoch)
         # PROJ's inverse is off by a millimetre, so time is turned round and the step runs forward.
-        steps = ["+proj=affine +tscale=-1", f"{step} +t_epoch={-end!r}", f"+proj=set +v_4={end!r}"]
-        steps = steps if epoch is None else [f"{step} +dt={end - as_epoch(epoch):.9g}", steps[-1]]
-        if crs is not None and self.fits(given := registry.as_crs(crs)) < 2:
+        turn = "+proj=affine +tscale=-1"
+        steps = [turn, f"{step} +t_epoch={-end!r}", turn]
+        steps = steps if epoch is None else [f"{step} +dt={end - as_epoch(epoch):.9g}"]
+        if crs is not None and self.fits(given := registry.as_crs(crs)) < 3:
             raise PtrfError(f"The grid is in {self.crs.name}, and {given.name} is not.")
         around = [] if crs is None else steps_to_xyz(registry.as_crs(crs))
         return join_steps([*around, *steps, *reverse_steps(around)])
@@ -179,6 +181,8 @@ class StationField(VelocityField):
         found, near = np.full((len(xyz), 6), np.nan), self._reaches(xyz)
         values, variances = self.fitted.predict(xyz[near] / 1000)
         found[near] = np.hstack([values, kriging.sigmas_of(self.fitted, variances)]) / 1000
+        if not self.samples.values[:, 2].any():
+            found[near, 5] = sites.UNKNOWN_UP
         found[:, :2] += poles.pole_design(xyz) @ self.rotation
         return found
 

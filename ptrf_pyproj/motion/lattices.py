@@ -1,11 +1,13 @@
 """Regular grids in longitude and latitude: laying one out, and interpolating in it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from ptrf_pyproj.errors import PtrfError, require_positive
+from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray, finite_floats
+from ptrf_pyproj.geodesy.conversions import to_xyz
 from ptrf_pyproj.geodesy.design import up_directions
 from ptrf_pyproj.io.velocity_grids import BANDS, Lattice
 
@@ -32,6 +34,22 @@ def empty(bounds: Sequence[float], spacing: float | None) -> tuple[Lattice, Floa
         [(lon.ravel() + 180) % 360 - 180, lat.ravel().clip(-90), np.zeros(lon.size)]
     )
     return Lattice(west, north, (step, step), np.empty((rows, columns, len(BANDS)))), nodes
+
+
+def add_smoothing(
+    lattice: Lattice, nodes: FloatArray, field: Callable[[FloatArray], FloatArray]
+) -> None:
+    """Add to a new grid's sigmas what interpolation misses of the field, at the cells' centres."""
+    values, (rows, columns) = lattice.values, lattice.values.shape[:2]
+    centres = nodes.reshape(rows, columns, 3)[1:, :-1] + np.array([*lattice.steps, 0]) / 2
+    true = field(to_xyz(centres.reshape(-1, 3), frames.own_frame(frames.UNNAMED))).reshape(
+        rows - 1, columns - 1, -1
+    )
+    corners = (values[1:, 1:] + values[1:, :-1] + values[:-1, 1:] + values[:-1, :-1]) / 4
+    squares = (true - corners)[:, :, :3] ** 2 + (true**2 - corners**2)[:, :, 3:].clip(0)
+    squares = np.pad(np.nan_to_num(squares), ((1, 1), (1, 1), (0, 0)), mode="edge")
+    around = (squares[1:, 1:] + squares[1:, :-1] + squares[:-1, 1:] + squares[:-1, :-1]) / 4
+    values[:, :, 3:] = np.sqrt(values[:, :, 3:] ** 2 + around)
 
 
 def interpolate(lattices: Sequence[Lattice], xyz: FloatArray, bands: int) -> FloatArray:

@@ -18,6 +18,8 @@ from ptrf_pyproj.geodesy.design import enu_axes, from_local
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.stations import covariance, table
 
+FIXED_TO = " fixed to "  # in the name of a frame that turns with a plate
+
 
 def cross_matrix(vector: FloatArray) -> FloatArray:
     """M such that M·x = vector × x."""
@@ -53,6 +55,11 @@ def _link(own: CRS, other: CRS) -> _Link | None:
     if frames.same_frame(own, other) or registry.aligned(own, other):
         return _Link()
     names = registry.frame_name(own), registry.frame_name(other)
+    if any(FIXED_TO in name for name in names):
+        return None
+    if _is_wgs84(own) and not _is_wgs84(other):
+        back = _link(other, own)
+        return back and _Link(None if back.rates is None else -back.rates, back.doubt)
     if frames.is_own(own) or frames.is_own(other):
         return _Link(
             doubt=f"The velocities are in {names[0]}, which {names[1]} is taken to move with."
@@ -92,16 +99,16 @@ class VelocityModel(Displayed):
         return from_local(xyz, self._values(xyz))
 
     def fits(self, crs: CRS) -> int:
-        """2 in its own frame, 1 in one that it can be expressed in, and otherwise 0."""
+        """3 in its own frame; 2 in one that it is linked to, 1 by assumption; otherwise 0."""
         link = _link(self.crs, registry.geographic(crs))
-        return 0 if link is None else 1 + (link.rates is None and not link.doubt)
+        return 0 if link is None else 1 if link.doubt else 2 + (link.rates is None)
 
     def _added(self, xyz: FloatArray, crs: CRS) -> FloatArray | float:
         if (link := _link(self.crs, registry.geographic(crs))) is None:
             own, other = registry.frame_name(self.crs), registry.frame_name(crs)
             raise PtrfError(
                 f"The velocities are in {own}, and no published transformation says how {other} "
-                "moves against that. Name a realization of the frame, or give velocities in it."
+                "moves against that. Give velocities in that frame, or move the points in an ITRF."
             )
         if link.doubt:
             warn(link.doubt)

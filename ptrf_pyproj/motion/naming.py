@@ -19,7 +19,6 @@ from ptrf_pyproj.layers.drift import CHOICES
 from ptrf_pyproj.motion import sites
 from ptrf_pyproj.motion.fields import VelocityField
 from ptrf_pyproj.motion.plates import PlateModel
-from ptrf_pyproj.motion.polygons import read_layer
 from ptrf_pyproj.registry import CrsLike, as_crs
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import SAME_EPOCH
@@ -93,7 +92,7 @@ def _from_file(path: Path, crs: CrsLike | None) -> Velocities:
         return VelocityField.from_grid(path, crs=crs)
     if not layers.is_layer(path):
         return VelocityField.from_stations(read_solution(path, crs=crs))
-    layer = read_layer(path)
+    layer = layers.read_whole(path)
     layer = layer if crs is None else layer.set_crs(as_crs(crs), allow_override=True)
     return (
         PlateModel.from_polygons(layer)

@@ -24,7 +24,7 @@ from ptrf_pyproj.geodesy.design import enu_axes, up_directions
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.inputs import StationsLike
 from ptrf_pyproj.motion import poles, sites
-from ptrf_pyproj.motion.model import VelocityModel, cross_matrix, point_xyz
+from ptrf_pyproj.motion.model import FIXED_TO, VelocityModel, cross_matrix, point_xyz
 from ptrf_pyproj.motion.samples import per_year, samples_of
 from ptrf_pyproj.stations.residuals import OUTLIER, GlobalTest
 
@@ -173,7 +173,7 @@ class PlateModel(VelocityModel):
         By default that is the stations' epoch, or 2020. Any origin rate bias stays as motion.
         """
         errors = None if self.covariance is None else np.pad(self.covariance, (11, 0))
-        own = name or f"{registry.frame_name(self.crs)} fixed to {self.plate or 'the plate'}"
+        own = name or f"{registry.frame_name(self.crs)}{FIXED_TO}{self.plate or 'the plate'}"
         return Helmert.from_parameters(
             [0] * 7,
             rates=[0, 0, 0, 0, *-self.rotation],

@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
 
-import geopandas
 import numpy as np
 import shapely
 from geopandas import GeoDataFrame
@@ -23,12 +22,6 @@ from ptrf_pyproj.motion.plates import PlateModel, plate_code, published_rates
 from ptrf_pyproj.stations import table
 
 
-def read_layer(path: PathLike) -> GeoDataFrame:
-    """A whole vector file."""
-    info = layers.layer_info(Path(path))
-    return geopandas.read_parquet(path) if info.driver == "Parquet" else geopandas.read_file(path)
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Plates(VelocityModel):
     """Polygons in longitude and latitude, each with a plate's name."""
@@ -40,7 +33,9 @@ class Plates(VelocityModel):
 
     @classmethod
     def of(cls, polygons: GeoDataFrame | PathLike, column: str | None, model: str) -> "Plates":
-        layer = polygons if isinstance(polygons, GeoDataFrame) else read_layer(polygons)
+        layer = (
+            polygons if isinstance(polygons, GeoDataFrame) else layers.read_whole(Path(polygons))
+        )
         if not layer.geom_type.dropna().str.endswith("Polygon").all() or layer.empty:
             raise PtrfError("The plates must be polygons.")
         known = table.attributes(layer).map(plate_code).notna().sum()

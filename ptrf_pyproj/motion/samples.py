@@ -43,7 +43,7 @@ class Samples:
 def samples_of(stations: StationsLike, least: int) -> Samples:
     """Of a station's segments, the latest counts."""
     solution = for_fit(stations)
-    rows, notes = solution.stations, list(solution.notes)
+    rows, notes = solution.stations, [note for note in solution.notes if "no sigmas" not in note]
     values, are_local = own_velocities(rows) or (np.full((len(rows), 3), np.nan), False)
     order = np.argsort(spans_of(rows)[0], kind="stable")
     order = order[np.isfinite(values[order, 0])]

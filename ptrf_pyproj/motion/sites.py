@@ -14,7 +14,7 @@ from ptrf_pyproj.geodesy.conversions import to_xyz
 
 _RIGID_WITHIN = 400e3  # m; farther from a site, most stations are over 3 mm/yr off their plate
 _CELL = 50e3  # m
-_UP = 0.002  # m/yr: 68 % of the stations of MIDAS move up or down by less
+UNKNOWN_UP = 0.002  # m/yr: 68 % of the stations of MIDAS move up or down by less
 
 
 @functools.cache
@@ -72,4 +72,4 @@ def sigmas(distance: FloatArray, scatter: float = 0.0005) -> FloatArray:
     The growth is that of the stations of MIDAS: see docs/epochs.md.
     """
     horizontal = np.hypot(scatter, np.minimum((distance / 240e3) ** 2, 20) / 1000)
-    return np.column_stack([horizontal, horizontal, np.full(len(distance), _UP)])
+    return np.column_stack([horizontal, horizontal, np.full(len(distance), UNKNOWN_UP)])

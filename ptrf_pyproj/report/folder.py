@@ -21,6 +21,7 @@ from ptrf_pyproj.motion.plates import PlateModel
 from ptrf_pyproj.realization.result import Realization
 from ptrf_pyproj.report.page import Result, draw, report_html, transformations
 from ptrf_pyproj.selection.result import Selection
+from ptrf_pyproj.series.result import Stack
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.table import attributes
 
@@ -36,11 +37,13 @@ def write_results(
     sinex: bool = False,
     all_stations: bool = False,
     grid: GridOptions | None = None,
+    network: Selection | None = None,
 ) -> None:
     """Write a result's tables, layers, pipelines, map and report: all of them, or none.
 
     `sinex` adds a frame's full covariance, and `all_stations` every point of a realization.
     `grid` has the `bounds`, `spacing`, `epoch` and `to_epoch` of a field's grid and pipeline.
+    `network` adds the stations chosen from a stack.
     None of `inputs` is ever overwritten.
     """
     inputs, folder = list(inputs), Path(folder)
@@ -51,6 +54,8 @@ def write_results(
         raise PtrfError(
             "sinex is for a combination or a realization; all_stations for a realization."
         )
+    if network and not isinstance(result, Stack):
+        raise PtrfError("network is for a stack.")
     if grid and not isinstance(result, StationField):
         raise PtrfError("grid is for a velocity field.")
     outdated = _saved_pipelines(folder) if isinstance(frame, Combination) else set()
@@ -75,6 +80,12 @@ def write_results(
             _write_grid(result, scratch, folder, grid or {})
         else:
             write_layer(result.stations, "stations.gpkg")
+        if isinstance(result, Stack):
+            write_layer(result.stability, "stability.gpkg")
+            write_stations(result.stations, scratch / "stations.snx")
+            result.write_discontinuities(scratch / "discontinuities.snx")
+        if network:
+            write_layer(network.stations, "network.gpkg")
         if isinstance(frame, Combination):
             outdated -= _write_frame(frame, scratch, sinex)
         if all_stations and isinstance(result, Realization):
@@ -95,6 +106,9 @@ def _write_grid(field: StationField, scratch: Path, folder: Path, options: GridO
 def _tables(result: Result) -> dict[str, pd.DataFrame]:
     if isinstance(result, Selection):
         return {"history.csv": result.history, "curve.csv": result.curve}
+    if isinstance(result, Stack):
+        names = ("parameters", "jumps", "stability", "residuals")
+        return {f"{name}.csv": getattr(result, name) for name in names}
     if isinstance(result, StationField):
         return {"residuals.csv": result.residuals}
     if isinstance(result, HelmertFit | PlateModel):

@@ -19,16 +19,18 @@ from ptrf_pyproj.display import table_html
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.estimation.result import HelmertFit
 from ptrf_pyproj.figures.charts import parameters_size
+from ptrf_pyproj.figures.series import sketch
 from ptrf_pyproj.files import PathLike, write_text
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.motion.fields import StationField
 from ptrf_pyproj.motion.plates import PlateModel
 from ptrf_pyproj.realization.result import Realization
 from ptrf_pyproj.selection.result import Selection
+from ptrf_pyproj.series.result import Stack
 from ptrf_pyproj.stations.residuals import in_millimetres
 from ptrf_pyproj.stations.table import station_list
 
-Result = HelmertFit | Selection | Combination | Realization | StationField | PlateModel
+Result = HelmertFit | Selection | Combination | Realization | StationField | PlateModel | Stack
 Plot = tuple[Callable[..., Any], tuple[float, float]]  # a plot method, and its size in inches
 
 _MAP, _CHART = (9.0, 5.1), (7.0, 4.0)
@@ -40,6 +42,10 @@ def plots(result: Result) -> dict[str, Plot]:
     """A result's figures by caption. The first is its map."""
     if isinstance(result, HelmertFit):
         return {"Horizontal residuals, target minus transformed source": (result.plot, _MAP)}
+    if isinstance(result, Stack):
+        series = {"Parameters over time": (result.plot_parameters, (9.0, 9.0))}
+        stability = {"The error expected of each station, a year on": (result.plot, _MAP)}
+        return stability | series if result.aligned else stability
     if isinstance(result, StationField):
         return {
             "Horizontal velocities": (result.plot, _MAP),
@@ -74,7 +80,7 @@ def png(plot: Plot) -> bytes:
 
 def transformations(result: Result) -> dict[str, Helmert]:
     """A result's transformations by name."""
-    if isinstance(result, Selection | StationField):
+    if isinstance(result, Selection | StationField | Stack):
         return {}
     if isinstance(result, PlateModel):
         return {"to the plate-fixed frame": result.to_helmert()}
@@ -89,6 +95,8 @@ def _station_tables(result: Result) -> dict[str, pd.DataFrame]:
     if isinstance(result, Combination):
         datum = in_millimetres(result.datum_residuals)
         return {"Stations": station_list(result.stations), "Residuals against the reference": datum}
+    if isinstance(result, Stack):
+        return {"All jumps": result.jump_list(), "Stability": result.stability_list()}
     if isinstance(result, StationField | PlateModel):
         return {"Stations and residuals": result.residual_table()}
     if isinstance(result, Selection):
@@ -99,6 +107,13 @@ def _station_tables(result: Result) -> dict[str, pd.DataFrame]:
     )
     dropped = result.decisions[~result.decisions["kept"]].filter(["id", "name", "site", "reason"])
     return {"Table 3. Stations of the primary frame": third, "Points that were dropped": dropped}
+
+
+def _sketches(result: Stack) -> dict[str, str]:
+    """Each station's series, the least stable first."""
+    rows, jumps = result.residuals.groupby("id"), result.jumps
+    names = result.stability_list()["id"]
+    return {name: sketch(rows.get_group(name), jumps[jumps["id"] == name]) for name in names}
 
 
 def _fingerprint(path: Path) -> dict[str, str]:
@@ -132,6 +147,7 @@ def report_html(
         pipelines={
             name: helmert.to_pipeline() for name, helmert in transformations(result).items()
         },
+        sketches=_sketches(result) if isinstance(result, Stack) else {},
         from_frame=isinstance(result, Combination | Realization),
         inputs=[_fingerprint(Path(path)) for path in inputs if Path(path).is_file()],
         command=command,

@@ -23,7 +23,7 @@ def exchange(
             if value <= enough:
                 return chosen
             rest = normal - criterion.normals[leaving].reshape(normal.shape)
-            entering = _may_enter(rules, chosen, blockers, leaving)
+            entering = may_enter(rules, chosen, blockers, leaving)
             if found := best_addition(criterion, rest, entering, value * _BETTER):
                 trial = chosen.copy()
                 trial[leaving], trial[found[0]] = False, True
@@ -34,7 +34,8 @@ def exchange(
     return chosen
 
 
-def _may_enter(rules: Rules, chosen: BoolArray, blockers: IntArray, leaving: int) -> BoolArray:
+def may_enter(rules: Rules, chosen: BoolArray, blockers: IntArray, leaving: int) -> BoolArray:
+    """The stations that the rules allow in place of one that is leaving."""
     own = rules.site == rules.site[leaving]
     own[rules.neighbours(leaving)] = True
     allowed = ~chosen & (blockers == own)

@@ -11,7 +11,7 @@ from ptrf_pyproj.errors import PtrfError, require_choice, require_positive, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.io.inputs import StationsLike, for_fit
-from ptrf_pyproj.selection import search
+from ptrf_pyproj.selection import measured, search
 from ptrf_pyproj.selection.exact import branch_and_bound
 from ptrf_pyproj.selection.problem import Aim, Problem, build_problem
 from ptrf_pyproj.selection.result import Selection
@@ -26,7 +26,7 @@ METHODS = ("elimination", "exchange", "exact")
 
 
 def select_stations(
-    stations: StationsLike,
+    stations: StationsLike | measured.Measured,
     n: int | None = None,
     *,
     tolerance: float | None = None,
@@ -47,6 +47,9 @@ def select_stations(
     progress: Progress = no_progress,
 ) -> Selection:
     """The stations that determine a frame's parameters best.
+
+    From a stack, they are chosen by the errors that its `stability` expects, and by default for
+    the area of its own stations.
 
     Parameters
     ----------
@@ -86,8 +89,12 @@ def select_stations(
     require_positive("tolerance", tolerance or None)
     require_positive("target_error", target_error)
     require_positive("time_limit", time_limit or None)
+    is_measured = isinstance(stations, measured.Measured)
+    if isinstance(stations, measured.Measured):
+        stations = stations.candidates()
     solution = _one_row_each(for_fit(stations), epoch)
-    notes = _notes(solution)
+    notes, refines = _notes(solution), is_measured and area is None and aim in (None, "area")
+    area = solution.stations if refines else area
     wish = Aim(aim or ("trace" if area is None else "area"), weights, rates, span, area)
     problem = build_problem(
         solution.stations, wish, keep, exclude, one_per_site, min_spacing, minimum or {}
@@ -114,6 +121,17 @@ def select_stations(
             notes.append(f"Optimality was not proved within the time limit of {time_limit:g} s.")
     # The lowest trace can leave one parameter's error just past the goal.
     chosen = best if search.meets(problem, best, goal) else chosen
+    if (
+        refines
+        and method == "exchange"
+        and not (goal or rates)
+        and len(chosen) <= measured.MOST_CANDIDATES
+    ):
+        chosen = measured.refine(problem.candidates, problem.rules, chosen)
+        notes.append(
+            "The network was then refined for errors that neighbours share, and for a fit that "
+            "weighs its stations alike. The value and its bound know nothing of that."
+        )
     return Selection(method, tuple(notes), problem, path, chosen, bound)
 
 

@@ -130,14 +130,27 @@ def spans_between(ids: np.ndarray, breaks: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"id": starts["id"], "valid_from": start, "valid_to": start.shift(-1)})
 
 
-def break_dates(discontinuities: pd.DataFrame) -> pd.DataFrame:
-    """Columns `name`, `point`, `date` and `velocity` (whether the velocity changes too).
+def breaks_of(
+    discontinuities: pd.DataFrame, stations: pd.DataFrame, notes: list[str] | None = None
+) -> pd.DataFrame:
+    """These stations' breaks: `id`, `date`, and whether the `velocity` changes too.
 
-    The input has `code` or `id`, `start`, and optionally `end`, `point` and `kind` (P or V).
+    The list has `code` or `id`, `start`, and optionally `point` and `kind` (P or V).
     """
-    names = table.texts_of(discontinuities, "id" if "id" in discontinuities else "code")
-    kinds = table.texts_of(discontinuities, "kind")
-    start, _ = _span(discontinuities)
-    point = table.texts_of(discontinuities, "point")
-    breaks = pd.DataFrame({"name": names, "point": point, "date": start, "velocity": kinds == "V"})
-    return breaks.dropna(subset="date")
+    ids, codes, points, kinds = (
+        table.texts_of(discontinuities, n) for n in ("id", "code", "point", "kind")
+    )
+    columns = {"name": np.where(ids == "", codes, ids), "point": np.where(ids == "", points, "")}
+    listed = pd.DataFrame(
+        columns | {"date": _span(discontinuities)[0], "velocity": kinds == "V"}
+    ).dropna(subset="date")
+    own = pd.DataFrame({"id": table.ids_of(stations), "letter": table.texts_of(stations, "point")})
+    names = pd.concat(
+        [own.assign(name=table.texts_of(stations, label)) for label in ("id", "code")]
+    )
+    found = listed.merge(names, on="name")
+    letters = found[["point", "letter"]].replace("", "A")
+    found = found[(found["point"] == "") | (letters["point"] == letters["letter"])]
+    if len(listed) and found.empty:
+        warn("None of the discontinuities is for one of these stations.", notes)
+    return found[["id", "date", "velocity"]].drop_duplicates()

@@ -14,6 +14,7 @@ from ptrf_pyproj.stations.motion import carried, moving_rows
 from ptrf_pyproj.stations.postseismic import PostSeismic
 from ptrf_pyproj.stations.segments import choose_segments, years_outside
 from ptrf_pyproj.stations.solution import Solution
+from ptrf_pyproj.stations.terms import has_terms
 
 # The fastest plates move 0.3 mm a day. Without velocities, a gap up to the first limit is
 # ignored, one up to the second gets a warning, and a longer one is an error.
@@ -53,7 +54,12 @@ def settle(
         )
         if epoch is None:
             return solution.take(choose_segments(solution.stations, np.nan))
-        if psd is None and (epochs == epoch).all() and pd.Index(ids).is_unique:
+        if (
+            psd is None
+            and not has_terms(solution.stations)
+            and (epochs == epoch).all()
+            and pd.Index(ids).is_unique
+        ):
             return solution
         return move(solution, epoch, psd, allow_mismatch, label)
 

@@ -2,8 +2,8 @@
 
     X(t) = X₀ + V·(t − t₀) + P(t)
 
-in the segment that holds t. P is whatever isn't linear, at present the post-seismic terms. A
-row's position includes P at its own epoch, and the columns psd_x, psd_y, psd_z remember how much.
+in the segment that holds t. P is whatever isn't linear: post-seismic models, and the `terms` in
+a station's own columns. A position remembers how much of each it includes.
 """
 
 from collections.abc import Mapping
@@ -18,7 +18,7 @@ from scipy import sparse
 from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
-from ptrf_pyproj.stations import covariance, table
+from ptrf_pyproj.stations import covariance, table, terms
 from ptrf_pyproj.stations.postseismic import PostSeismic
 from ptrf_pyproj.stations.solution import Solution
 
@@ -28,7 +28,7 @@ class Velocities(Protocol):
     """A velocity model, as `motion` builds them."""
 
     def fits(self, crs: CRS) -> int:
-        """2 in its own frame, 1 in one that it can be expressed in, and otherwise 0."""
+        """3 in its own frame; 2 in one that it is linked to, 1 by assumption; otherwise 0."""
 
     def velocities(self, xyz: FloatArray, crs: CRS) -> FloatArray:
         """Geocentric metres a year in that frame, (n, 3)."""
@@ -123,11 +123,22 @@ def carried(
     after = np.zeros_like(xyz) if linear else before
     if psd is not None and moving.any():
         after = psd.displacements(stations, xyz, dates)
+    if terms.DECAY in stations:  # a station with a decay of its own takes no model
+        after = after * (table.texts_of(stations, terms.DECAY) == "")[:, None]
     after = np.where(moving[:, None], after, before)
     shift = np.nan_to_num(table.numbers_of(stations, table.VELOCITIES)) * elapsed[:, None]
     shift += after - before
+    if has_terms := terms.has_terms(stations):
+        own = np.where(
+            moving[:, None],
+            terms.displacements(stations, dates) * (not linear),
+            terms.included(stations),
+        )
+        shift += own - terms.included(stations)
     moved = table.moved_to(stations, xyz + shift) if shift.any() else stations.copy()
     moved["epoch"] = dates
+    if has_terms:
+        moved[terms.INCLUDED] = own
     if (psd is not None and moving.any()) or "psd_x" in stations:
         moved[table.POST_SEISMIC] = after
     return (

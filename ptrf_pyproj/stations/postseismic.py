@@ -10,6 +10,7 @@ from ptrf_pyproj.errors import warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.terms import decay_shape
 
 TERM_COLUMNS = ["code", "domes", "event", "axis", "kind", "amplitude", "tau"]
 
@@ -29,25 +30,27 @@ class PostSeismic(Displayed):
 
     def covers(self, stations: pd.DataFrame) -> bool:
         """Whether any of these stations has a model."""
-        return not self._terms_of(stations).empty
+        return not self.terms_of(stations).empty
 
     def displacements(
         self, stations: pd.DataFrame, xyz: FloatArray, epochs: FloatArray, quiet: bool = False
     ) -> FloatArray:
         """Each station's displacement at its epoch, (n, 3), in geocentric metres."""
-        terms = self._terms_of(stations)
+        terms = self.terms_of(stations)
         if terms.empty and self.expected and not quiet:
             warn(f"{self.source or 'psd'}: no post-seismic model is for any of these stations.")
         rows = terms["row"].to_numpy(int)
-        elapsed = np.maximum(epochs[rows] - terms["event"].to_numpy(), 0) / terms["tau"].to_numpy()
-        shape = np.where(terms["kind"] == "log", np.log1p(elapsed), -np.expm1(-elapsed))
+        elapsed = (epochs[rows] - terms["event"].to_numpy()) / terms["tau"].to_numpy()
+        shape = decay_shape(terms["kind"].to_numpy(str), elapsed)
         enu = np.zeros_like(xyz)
         axes = terms["axis"].map("ENU".index).to_numpy(int)
         np.add.at(enu, (rows, axes), terms["amplitude"].to_numpy() * shape)
         return np.einsum("nij,ni->nj", enu_axes(xyz), enu)
 
-    def _terms_of(self, stations: pd.DataFrame) -> pd.DataFrame:
-        """A station takes the model of its own code, or else that of its DOMES number.
+    def terms_of(self, stations: pd.DataFrame) -> pd.DataFrame:
+        """The terms, with the `row` of their station.
+
+        A station takes the model of its own code, or else that of its DOMES number.
 
         Receivers on one monument move together, though the files list only one of them.
         """

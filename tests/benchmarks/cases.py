@@ -1,5 +1,6 @@
 """The benchmarks. All input is simulated."""
 
+import os
 import tempfile
 from pathlib import Path
 
@@ -13,6 +14,7 @@ from ptrf_pyproj.errors import quietly
 from tests import plain
 from tests.benchmarks.measure import Figure, in_turns, peak_gigabytes, seconds, time_ratio
 from tests.peer import peer_python, read_with_peer
+from tests.weekly import Weekly
 
 HELMERT = ptrf.Helmert.from_parameters([900, -700, 1100, 30, 10, -20, 15])
 
@@ -183,6 +185,29 @@ def stacking():
     yield Figure("2,000 solutions of 300, memory / 2 GB", peak / 2, 1, f"{peak:.2f} GB")
 
 
+def stack_file(path):
+    with quietly():
+        return ptrf.stack(path).stability
+
+
+def time_series():
+    daily = Weekly(0, stations=1, years=10, per_year=365, frames=0).series()
+    matrix = plain.covariance(len(daily), np.random.default_rng(0))
+    ours, floor = in_turns(
+        lambda: ptrf.stack(daily, align=False).stations,
+        lambda: [lapack.dpotrf(matrix, lower=True) for _ in range(4)],
+        repeats=3,
+    )
+    yield time_ratio("ten years of days / 4 Cholesky factorizations", ours, floor, 1)
+    sizes = [Weekly(0, n, years).series() for n, years in ((20, 3), (20, 30), (200, 3))]
+    base, longer, wider = in_turns(*(lambda s=s: ptrf.stack(s).stations for s in sizes), repeats=2)
+    yield time_ratio("stack, ten times the epochs", longer, base, 15)
+    yield time_ratio("stack, ten times the stations", wider, base, 15)
+    if folder := os.environ.get("PTRF_REAL_DATA"):
+        peak = peak_gigabytes(stack_file, Path(folder) / "series/sirgas_weekly_2000_2014.csv.gz")
+        yield Figure("the SIRGAS series, memory / 2 GB", peak / 2, 1, f"{peak:.2f} GB")
+
+
 def candidates(count):
     random = np.random.default_rng(0)
     return plain.stations(plain.globe(count, random), random.uniform(0.001, 0.004, (count, 3)))
@@ -215,5 +240,5 @@ def selection():
 
 CASES = {
     case.__name__: case
-    for case in (apply, epochs, batches, sinex, combination, stacking, selection)
+    for case in (apply, epochs, batches, sinex, combination, stacking, time_series, selection)
 }

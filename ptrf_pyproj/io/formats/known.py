@@ -7,7 +7,7 @@ from typing import Any
 
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.io.content import Content
-from ptrf_pyproj.io.formats import bernese, foreign, gamit, midas, pbo, psd, sirgas, ssc, vievs
+from ptrf_pyproj.io.formats import bernese, foreign, gamit, midas, ngl, pbo, psd, sirgas, ssc, vievs
 from ptrf_pyproj.io.sinex.blocks import looks_like_sinex
 from ptrf_pyproj.io.sinex.reader import read_sinex
 from ptrf_pyproj.stations.solution import Solution
@@ -30,6 +30,7 @@ class Format:
     body: bytes = b""
     named: str = ""
     guessed: bool = False
+    read_series: Callable[[Content], Solution] | None = None
 
     def takes(self, option: str) -> bool:
         """Whether a reading option means anything here."""
@@ -49,6 +50,7 @@ def _is_list(head: str) -> bool:
 
 
 _MODELS = "post-seismic models. Pass it as psd="
+_SERIES = "a time series. Give it to read_series or stack"
 _BREAKS = "discontinuities. Pass it as discontinuities="
 _VELOCITIES = "velocities. Read its CRD file, with vel="
 
@@ -62,6 +64,9 @@ FORMATS = (
     Format("SIRGAS VEL", sirgas.is_vel, holds=f"SIRGAS {_VELOCITIES}"),
     Format("Bernese CRD", bernese.is_crd, bernese.read_crd, ("vel",)),
     Format("Bernese VEL", bernese.is_vel, holds=f"Bernese {_VELOCITIES}"),
+    Format("NGL tenv3", ngl.is_tenv3, holds=_SERIES, read_series=ngl.read_tenv3),
+    Format("NGL txyz2", ngl.is_txyz2, holds=_SERIES, read_series=ngl.read_txyz2),
+    Format("PBO pos", pbo.is_pos, holds=_SERIES, read_series=pbo.read_pos),
     Format("PBO vel", pbo.is_vel, pbo.read_vel),
     Format("MIDAS", midas.is_midas, midas.read_midas),
     Format("VieVS TRF", vievs.is_trf, vievs.read_trf, guessed=True),

@@ -1,7 +1,9 @@
-"""The velocity files of UNAVCO's Plate Boundary Observatory and its successor, GAGE."""
+"""The velocities and series of UNAVCO's Plate Boundary Observatory and its successor, GAGE."""
 
 import datetime as dt
 import re
+
+from pyproj import CRS
 
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy.dates import as_epoch
@@ -9,11 +11,12 @@ from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.content import Content
 from ptrf_pyproj.io.formats import velocities
 from ptrf_pyproj.io.header_frames import header_frame
-from ptrf_pyproj.io.records import XYZ, Record, parse_lines, solution_of
+from ptrf_pyproj.io.records import XYZ, Record, parse_lines, series_of, solution_of
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
 
 _HEADER = re.compile(r"(?m)^\*Dot#\s+Name\s+Ref_epoch")
+_SERIES = re.compile(r"(?m)^\*YYYYMMDD\s+HHMMSS")
 _FIELDS = 28  # after the code and the name
 
 
@@ -48,7 +51,31 @@ def _record(line: str) -> Record | None:
 def read_vel(content: Content) -> Solution:
     header = _HEADER.split(content.head())[0]
     records = parse_lines(content, _record, skip=header.count("\n"))
+    return solution_of(content, records, _frame(content, header), "PBO vel")
+
+
+def is_pos(head: str) -> bool:
+    return bool(_SERIES.search(head))
+
+
+def _position(line: str) -> Record | None:
+    if line.lstrip()[0] in "*#":
+        return None
+    if len(words := line.split()) < 24:
+        raise PtrfError("the row is truncated: it should have 24 values.")
+    values = zip(XYZ + table.SIGMAS, map(fields.number, words[3:9]), strict=True)
+    return {"epoch": stamp(words[0] + words[1]), **dict(values)}
+
+
+def read_pos(content: Content) -> Solution:
+    """One station's series."""
+    header = _SERIES.split(content.head())[0]
+    code = re.search(r"4-character ID *: *(\S+)", header)
+    named = {"code": code[1] if code else content.stem}
+    records = [named | record for record in parse_lines(content, _position, header.count("\n"))]
+    return series_of(content, records, _frame(content, header), "PBO pos")
+
+
+def _frame(content: Content, header: str) -> CRS:
     declared = re.search(r"Reference Frame *: *(\S+)", header)
-    return solution_of(
-        content, records, header_frame(content, declared[1] if declared else ""), "PBO vel"
-    )
+    return header_frame(content, declared[1] if declared else "")

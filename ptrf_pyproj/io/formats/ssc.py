@@ -19,7 +19,7 @@ from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.content import Content
 from ptrf_pyproj.io.header_frames import header_frame, labelled_frame
 from ptrf_pyproj.io.records import XYZ, from_records
-from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations import table, terms
 from ptrf_pyproj.stations.solution import Solution
 
 _DECIMAL = r"[-+]?\d*\.\d+"
@@ -36,6 +36,7 @@ _OWN_FRAME = "FRAME NAME: "
 # What the table has no place for follows it, as ``# PTRF1 FIELD ID START X:Y:Z``; 1 is the version.
 _EXTRA = "# PTRF1"
 _EXTRAS = {"psd": table.POST_SEISMIC, "rxy": table.CORRELATIONS, "rxvx": table.RATE_CORRELATIONS}
+_EXTRAS |= terms.VECTORS
 
 
 def looks_like_ssc(head: str) -> bool:

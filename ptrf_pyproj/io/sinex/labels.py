@@ -7,12 +7,14 @@ percent-encoded, and continues on further lines that start alike.
 from urllib.parse import quote, unquote
 
 from ptrf_pyproj.io.sinex.blocks import Sinex
+from ptrf_pyproj.stations import table, terms
 
 _MARK = "PTRF1"
 _ROOM = 56
 FRAME = ("frame", "----", "--")
 YEARS = ("years", "----", "--")  # "decimal" where time doesn't count in years of 365.25 days
-POST_SEISMIC = "psd"  # followed by the solution number; the text is X:Y:Z in metres
+# Each is followed by the solution number. A vector's text is X:Y:Z in metres.
+VECTORS = {"psd": table.POST_SEISMIC, **terms.VECTORS}
 
 Labels = dict[tuple[str, str, str], str]  # (field, site code, point code) → text
 

@@ -20,6 +20,7 @@ from ptrf_pyproj.io.sinex.outline import stated_count
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.discontinuities import with_spans
 from ptrf_pyproj.stations.solution import Constrained, Solution
+from ptrf_pyproj.stations.terms import DECAY
 
 KINDS = ("STAX", "STAY", "STAZ", "VELX", "VELY", "VELZ")
 _UNITS = {"STA": ("m",), "VEL": ("m/y", "m/yr", "m/a")}
@@ -169,19 +170,20 @@ def _records(
     for record, name, (code, point, _) in zip(records, ids, segments, strict=True):
         record["id"] = name
         record |= {f: own[f, code, point] or None for f in table.LABELS if (f, code, point) in own}
-    _add_post_seismic(sinex, own, segments, records)
+    _add_motion(sinex, own, segments, records)
     return records
 
 
-def _add_post_seismic(
+def _add_motion(
     sinex: Sinex, own: labels.Labels, segments: Segments, records: list[dict[str, Any]]
 ) -> None:
-    texts = [own.get((labels.POST_SEISMIC + soln, code, point)) for code, point, soln in segments]
-    for record, text in zip(records, texts, strict=True) if any(texts) else ():
-        with fields.at_line(sinex.source, record["line"]):
-            record.update(
-                zip(table.POST_SEISMIC, fields.three_numbers(text or "0:0:0"), strict=True)
-            )
+    for field, names in labels.VECTORS.items() if own else ():
+        texts = [own.get((field + soln, code, point)) for code, point, soln in segments]
+        for record, text in zip(records, texts, strict=True) if any(texts) else ():
+            with fields.at_line(sinex.source, record["line"]):
+                record.update(zip(names, fields.three_numbers(text or "0:0:0"), strict=True))
+    for record, (code, point, soln) in zip(records, segments, strict=True):
+        record[DECAY] = own.get((DECAY + soln, code, point))
 
 
 def _sigmas(sinex: Sinex, segments: Segments) -> FloatArray:

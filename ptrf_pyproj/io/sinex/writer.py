@@ -25,6 +25,7 @@ from ptrf_pyproj.io.sinex.matrix import MAX_ORDER
 from ptrf_pyproj.io.sinex.reader import KINDS, standard_ids
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
+from ptrf_pyproj.stations.terms import DECAY
 
 _LETTERS = {name: letter for letter, name in fields.TECHNIQUES.items()} | {"GPS": "P"}
 _READ_AS_MISSING = {"NA", "NaN", "nan", "NULL", "null", "None"}  # by readers built on pandas
@@ -92,6 +93,30 @@ def sinex_lines(solution: Solution) -> Iterator[str]:
     for name, matrix in (matrices | (kept.matrices if kept else {})).items():
         if abs(matrix).sum():
             yield from _block(name, _matrix_lines(matrix), header)
+    yield "%ENDSNX"
+
+
+def discontinuity_lines(stations: pd.DataFrame, jumps: pd.DataFrame) -> Iterator[str]:
+    """A file of the spans between `jumps`, which have `id`, `epoch`, `kind` and `cause`."""
+    keys, ids, spans = _segment_keys(stations), table.ids_of(stations), []
+    for (code, point, _), name in zip(keys, ids, strict=True):
+        own = jumps[jumps["id"] == name]
+        for kind, rows in (("P", own), ("V", own[own["kind"] == "V"])):
+            dates = [to_sinex_date(date) for date in (np.nan, *rows["epoch"], np.nan)]
+            for number, cause in enumerate([*rows["cause"], ""]):
+                segment = _segment((code, point, str(number + 1)))
+                span = f"{segment} P {dates[number]} {dates[number + 1]}"
+                spans.append(f" {span} {kind} - {cause}".rstrip())
+    now, none = to_sinex_date(decimal_year(dt.date.today())), to_sinex_date(np.nan)
+    yield f"%=SNX 2.02 --- {now} --- {none} {none} P 00000 2 S"
+    codes = table.texts_of(stations, "code")
+    named = {
+        ("id", *key[:2]): name
+        for key, name, code in zip(keys, ids, codes, strict=True)
+        if key[0] not in (name, code)
+    }
+    yield from _block("FILE/COMMENT", labels.label_lines(named))
+    yield from _block("SOLUTION/DISCONTINUITY", spans)
     yield "%ENDSNX"
 
 
@@ -171,12 +196,16 @@ def _labels(stations: GeoDataFrame, keys: list[SegmentKey]) -> labels.Labels:
 
 
 def _motion(solution: Solution, keys: list[SegmentKey]) -> labels.Labels:
-    """How time counts, and the post-seismic displacements that the positions include."""
+    """How time counts, the stations' own terms, and what of all that the positions include."""
     found = {} if solution.julian_years else {labels.YEARS: "decimal"}
-    included = np.nan_to_num(table.numbers_of(solution.stations, table.POST_SEISMIC))
-    for (code, point, number), shift in zip(keys, included.round(9).tolist(), strict=True):
-        if any(shift):
-            found[labels.POST_SEISMIC + number, code, point] = ":".join(map(repr, shift))
+    texts = {DECAY: list(table.texts_of(solution.stations, DECAY))}
+    for field, names in labels.VECTORS.items():
+        vectors = np.nan_to_num(table.numbers_of(solution.stations, names)).round(9).tolist()
+        texts[field] = [":".join(map(repr, vector)) if any(vector) else "" for vector in vectors]
+    for field, own in texts.items():
+        found |= {
+            (field + key[2], *key[:2]): text for key, text in zip(keys, own, strict=True) if text
+        }
     return found
 
 

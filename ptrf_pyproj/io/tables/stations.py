@@ -21,11 +21,15 @@ from ptrf_pyproj.stations.covariance import block_correlations, block_sigmas, co
 _ONE_PLACE = 2.0  # m
 
 
-def grid_stations(grid: Grid, crs: CRS | None, stem: str, height: float | None) -> GeoDataFrame:
+def grid_stations(
+    grid: Grid, crs: CRS | None, stem: str, height: float | None, as_points: bool = False
+) -> GeoDataFrame:
     """The stations of a table whose columns hold their positions."""
     layout = positions.find_layout(grid, crs, frames.own_frame(stem))
     grid = replace(grid, roles=layout.roles)
-    return table_stations(grid, positions.read_positions(grid, layout, height), layout.own.crs)
+    return table_stations(
+        grid, positions.read_positions(grid, layout, height), layout.own.crs, as_points
+    )
 
 
 def table_stations(

@@ -1,0 +1,74 @@
+"""The command that builds a frame from time series: stack."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import ptrf_pyproj as ptrf
+from ptrf_pyproj.cli import console
+from ptrf_pyproj.cli import options as o
+from ptrf_pyproj.cli.frames import Reference, ReferenceStations
+from ptrf_pyproj.cli.reading import Reading, reads
+from ptrf_pyproj.errors import PtrfError
+
+
+@reads(without=["psd", "discontinuities", "vel"])
+def stack(
+    reading: Reading,
+    series: Annotated[
+        list[Path], Argument(help="Solutions or series: files, folders or patterns.")
+    ],
+    sites: Annotated[int | None, Option(help="Also choose a network of so many sites.")] = None,
+    reference: Reference = None,
+    reference_stations: ReferenceStations = None,
+    align: Annotated[bool, Option(help="Estimate seven parameters for each epoch.")] = True,
+    seasonal: Annotated[bool, Option(help="Estimate annual and semi-annual terms.")] = True,
+    jumps: Annotated[
+        str, o.choice("detect, or listed for those of --discontinuities alone.")
+    ] = "detect",
+    discontinuities: Annotated[
+        Path | None, Option(help="Known jumps: SINEX, or a table of id and date.")
+    ] = None,
+    psd: Annotated[Path | None, Option(help="Post-seismic models.")] = None,
+    epoch: o.Epoch = None,
+    output: o.Output = None,
+    as_json: o.Json = False,
+) -> None:
+    """Build a frame from time series, with its jumps and the stability of its stations.
+
+    \b
+    Example:
+      ptrf stack data/simulated_series.csv --sites 6 -o out
+    """
+    from dataclasses import replace
+
+    from ptrf_pyproj.io.series import series_files
+
+    if reference_stations and not reference:
+        raise PtrfError("--reference-stations needs --reference.")
+    datum = (
+        ptrf.MinimumConstraints(reference, o.ids(reference_stations) or None) if reference else None
+    )
+    files = series_files(series)
+    with console.progress_bar() as progress:
+        result = ptrf.stack(
+            ptrf.read_series(files, progress=progress, **reading.options()),
+            datum=datum,
+            align=align,
+            seasonal=seasonal,
+            jumps=jumps,
+            discontinuities=discontinuities,
+            psd=psd,
+            epoch=epoch,
+            progress=progress,
+        )
+        network = None if sites is None else ptrf.select_stations(result, sites, progress=progress)
+    lists = [Path(text) for text in reference_stations or () if o.is_file(text)]
+    console.save(result, output, [*files, reference, discontinuities, psd, *lists], network=network)
+    summary = result.summary()
+    if network:
+        ids = list(network.stations["id"])
+        verdict = (*summary.verdict, f"The chosen network: {', '.join(ids)}.")
+        summary = replace(summary, verdict=verdict, figures={**summary.figures, "network": ids})
+    console.show(summary, as_json)

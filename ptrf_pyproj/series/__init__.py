@@ -1,0 +1,1 @@
+"""A frame from time series of positions, and how stable its stations are."""

@@ -1,0 +1,121 @@
+"""A series as arrays: epochs by stations."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from geopandas import GeoDataFrame
+
+from ptrf_pyproj.errors import PtrfError, listing, warn
+from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, IntArray
+from ptrf_pyproj.geodesy.dates import day_numbers
+from ptrf_pyproj.geodesy.design import centred_design, centring, enu_axes
+from ptrf_pyproj.stations import table
+
+_FEWEST = 3  # epochs of a station, and stations of an epoch that is aligned
+_FAR = 1000.0  # m from a station's median place
+_VAGUE = 10.0  # times the station's median sigma
+_LABELS = [*table.LABELS, "point"]
+
+
+@dataclass(frozen=True)
+class Cube:
+    """`values` (epochs, stations, 3) are east, north and up from the `anchors`, with NaN for none.
+
+    `dates` has each value's own, and `vague` marks those whose stated sigmas disown them.
+    """
+
+    labels: pd.DataFrame
+    anchors: FloatArray
+    values: FloatArray
+    dates: FloatArray
+    vague: BoolArray
+    names: np.ndarray | None  # of the epochs' solutions
+
+    @functools.cached_property
+    def seen(self) -> BoolArray:
+        return np.isfinite(self.dates)
+
+    @functools.cached_property
+    def epochs(self) -> FloatArray:
+        return np.nanmedian(self.dates, axis=1)
+
+    @functools.cached_property
+    def axes(self) -> FloatArray:
+        return enu_axes(self.anchors)
+
+    @functools.cached_property
+    def centre(self) -> FloatArray:
+        return centring(self.anchors)
+
+    @functools.cached_property
+    def design(self) -> FloatArray:
+        """East, north and up by the centred parameters, (stations, 3, 7)."""
+        return self.axes @ centred_design(self.anchors, self.centre)
+
+    def shifts(self, parameters: FloatArray) -> FloatArray:
+        """What each epoch's parameters, (epochs, 7), add to the values."""
+        return (parameters @ self.design.reshape(-1, 7).T).reshape(len(parameters), -1, 3)
+
+
+def build_cube(series: GeoDataFrame, align: bool, notes: list[str]) -> Cube:
+    """Without the stations and epochs that have too few rows."""
+    if "id" not in series or "epoch" not in series:
+        raise PtrfError("A series needs the columns id and epoch. read_series gives them.")
+    ids, dates, xyz = table.ids_of(series), table.epochs_of(series), table.xyz_of(series)
+    table.require_rows(np.isfinite(dates), series, "a row has no epoch")
+    station, epoch = pd.factorize(ids, sort=True)[0], _epoch_numbers(series, ids, dates)
+    offsets = xyz - pd.DataFrame(xyz).groupby(station).transform("median").to_numpy()
+    if (far := np.linalg.norm(offsets, axis=1) > _FAR).any():
+        names = listing(pd.unique(ids[far]))
+        warn(f"Left out {far.sum()} rows that are over 1 km from their station: {names}.", notes)
+    kept = _with_enough(station, epoch, ~far, align)
+    if not kept.any():
+        alone = " To fit stations that are aligned already, give align=False." * align
+        raise PtrfError(f"A series needs three epochs{' of three stations' * align}.{alone}")
+    if lost := sorted(set(ids) - set(ids[kept])):
+        warn(f"Left out, as they have fewer than three epochs: {listing(lost)}.", notes)
+    if thin := len(set(epoch)) - len(set(epoch[kept])):
+        warn(f"Left out {thin} epochs that have too few stations to be aligned.", notes)
+    rows, place = (
+        series[kept],
+        tuple(np.unique(n[kept], return_inverse=True)[1] for n in (epoch, station)),
+    )
+    anchors = pd.DataFrame(xyz[kept]).groupby(place[1]).median().to_numpy()
+    shape = (place[0].max() + 1, len(anchors))
+    values, own, vague = np.full((*shape, 3), np.nan), np.full(shape, np.nan), np.zeros(shape, bool)
+    values[place] = np.einsum(
+        "nij,nj->ni", enu_axes(anchors)[place[1]], xyz[kept] - anchors[place[1]]
+    )
+    sizes = pd.Series(np.linalg.norm(table.numbers_of(rows, table.SIGMAS), axis=1))
+    own[place], vague[place] = (
+        dates[kept],
+        sizes > _VAGUE * sizes.groupby(place[1]).transform("median"),
+    )
+    labels = pd.DataFrame(rows.filter(_LABELS)).assign(id=ids[kept]).groupby(place[1]).first()
+    labels.attrs = {}
+    sources = rows["solution"].groupby(place[0]).first().to_numpy() if "solution" in rows else None
+    return Cube(labels, anchors, values, own, vague & (vague.mean(axis=0) < 0.2), sources)
+
+
+def _epoch_numbers(series: GeoDataFrame, ids: np.ndarray, dates: FloatArray) -> IntArray:
+    """Rows are of one epoch if they are of one solution; or of one day, or else of one moment."""
+    options: list[np.ndarray] = [day_numbers(dates), dates]
+    if "solution" in series:
+        options.insert(0, table.texts_of(series, "solution"))
+    for keys in options:
+        if not (again := pd.DataFrame({"id": ids, "key": keys}).duplicated().to_numpy()).any():
+            groups = pd.factorize(keys)[0]
+            return np.argsort(np.argsort(np.bincount(groups, dates) / np.bincount(groups)))[groups]
+    raise PtrfError(f"Station {listing(pd.unique(ids[again]))}: two rows have the same epoch.")
+
+
+def _with_enough(station: IntArray, epoch: IntArray, kept: BoolArray, align: bool) -> BoolArray:
+    while True:
+        enough = kept & (np.bincount(station, kept)[station] >= _FEWEST)
+        if align:
+            enough &= np.bincount(epoch, enough)[epoch] >= _FEWEST
+        if (enough == kept).all():
+            return kept
+        kept = enough

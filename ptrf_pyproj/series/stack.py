@@ -1,0 +1,185 @@
+"""`stack`: from a series of positions to a frame."""
+
+from dataclasses import replace
+
+import numpy as np
+from geopandas import GeoDataFrame
+
+from ptrf_pyproj import registry
+from ptrf_pyproj.combination.combine import combine
+from ptrf_pyproj.combination.datum import FixedDatum, MinimumConstraints
+from ptrf_pyproj.display import Progress, no_progress
+from ptrf_pyproj.errors import PtrfError, listing, require_choice, warn
+from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
+from ptrf_pyproj.io.inputs import StationsLike
+from ptrf_pyproj.io.series import SeriesLike, read_series
+from ptrf_pyproj.io.side_files import DiscontinuitiesLike, PsdLike, read_discontinuities, read_psd
+from ptrf_pyproj.series import alignment, fitting, noise, tables
+from ptrf_pyproj.series.cube import Cube, build_cube
+from ptrf_pyproj.series.result import Stack
+from ptrf_pyproj.series.tables import Fitted, Term
+from ptrf_pyproj.stations import terms
+from ptrf_pyproj.stations.discontinuities import breaks_of
+
+_DATUM_REJECT = 3.5
+
+
+def stack(
+    series: SeriesLike,
+    *,
+    datum: MinimumConstraints | StationsLike | None = None,
+    align: bool = True,
+    seasonal: bool = True,
+    jumps: str | None = "detect",
+    discontinuities: DiscontinuitiesLike | None = None,
+    psd: PsdLike | None = None,
+    epoch: EpochLike | None = None,
+    progress: Progress = no_progress,
+) -> Stack:
+    """Seven parameters for each epoch, and a model with realistic errors for each station.
+
+    Parameters
+    ----------
+    series
+        What `read_series` gives, or takes.
+    datum
+        A reference with velocities, or `MinimumConstraints` on one. Without it the parameters have
+        no mean, trend or seasonal part, so the series keeps its own frame.
+    align
+        False takes the epochs as aligned already, down to a single station.
+    seasonal
+        Estimate annual and semi-annual terms, for stations with a year and a half of data.
+    jumps, discontinuities
+        "detect" finds jumps besides those listed; "listed" or None takes only those.
+    psd
+        Post-seismic models. A station that has one gets no decay of its own.
+    epoch
+        Of the stations' positions. By default, the start of the series' middle year.
+
+    Examples
+    --------
+    >>> frame = stack("data/simulated_series.csv")
+    >>> list(frame.jumps["cause"])
+    ['earthquake', 'unknown', 'unknown']
+    """
+    require_choice("jumps", jumps := jumps or "listed", ("detect", "listed"))
+    if isinstance(datum, FixedDatum):
+        raise PtrfError("A stack's datum is a reference with velocities, not a FixedDatum.")
+    rows = series if isinstance(series, GeoDataFrame) else read_series(series, progress=progress)
+    notes = list(rows.attrs.get("notes", ()))
+    cube = build_cube(rows, align, notes)
+    cube, given = _without_models(cube, psd, notes)
+    middle = float(np.round(cube.epochs[[0, -1]].mean())) if epoch is None else as_epoch(epoch)
+    breaks = _breaks(cube, discontinuities, given, notes)
+    wishes = fitting.Wishes(
+        middle, seasonal, jumps == "detect", breaks, [not own for own in given], progress
+    )
+    if align:
+        parameters, stations = fitting.align(cube, wishes)
+    else:
+        parameters = np.zeros((len(cube.epochs), 7))
+        stations = fitting.fit_stations(cube, parameters, wishes)
+    estimates = _estimates(cube, parameters, stations, align, progress)
+    # On a datum, the frames of the epochs may be loose, and their seasons mean nothing.
+    seasons = alignment.seasons_of(
+        parameters, alignment.frame_terms(cube.epochs, seasonal and datum is None)
+    )
+    fitted = Fitted(
+        cube, parameters, stations, estimates, given, registry.geographic(rows.crs), seasons
+    )
+    if datum is not None:
+        fitted = _on_datum(fitted, datum, notes)
+    _comment(fitted, seasonal, notes)
+    return Stack(fitted, align, tuple(notes))
+
+
+def _without_models(
+    cube: Cube, psd: PsdLike | None, notes: list[str]
+) -> tuple[Cube, list[list[Term]]]:
+    """The series less the user's post-seismic terms, and those terms for each station."""
+    given: list[list[Term]] = [[] for _ in cube.anchors]
+    if psd is None:
+        return cube, given
+    values = cube.values.copy()
+    for term in read_psd(psd).terms_of(cube.labels).itertuples():
+        axis, elapsed = "ENU".index(term.axis), (cube.dates[:, term.row] - term.event) / term.tau
+        values[:, term.row, axis] -= term.amplitude * terms.decay_shape(term.kind, elapsed)
+        given[term.row].append(
+            (term.kind, term.event, term.tau, term.amplitude * cube.axes[term.row, axis])
+        )
+    if not any(given):
+        warn("No post-seismic model is for any of these stations.", notes)
+    return replace(cube, values=values), given
+
+
+def _breaks(
+    cube: Cube,
+    discontinuities: DiscontinuitiesLike | None,
+    given: list[list[Term]],
+    notes: list[str],
+) -> list[list[tuple[float, bool]]]:
+    breaks = [[(event, False) for _, event, _, _ in own] for own in given]
+    if discontinuities is not None:
+        numbers = {name: number for number, name in enumerate(cube.labels["id"])}
+        listed = breaks_of(read_discontinuities(discontinuities), cube.labels, notes)
+        for name, date, is_kink in listed.itertuples(index=False):
+            breaks[numbers[name]].append((date, is_kink))
+    return breaks
+
+
+def _estimates(
+    cube: Cube,
+    parameters: FloatArray,
+    stations: list[fitting.Station],
+    aligned: bool,
+    progress: Progress,
+) -> list[noise.Estimate]:
+    values, estimates = cube.values - cube.shifts(parameters), []
+    typical, counts = (
+        np.median([station.scatter for station in stations], axis=0),
+        cube.seen.sum(axis=1),
+    )
+    for number, station in enumerate(stations):
+        progress("Estimating noise", number, len(stations))
+        rows = station.rows[station.sound]
+        fit = noise.estimate(cube.dates[rows, number], values[rows, number], station.model, typical)
+        # The parameters have absorbed a share of the noise.
+        more = 1 / (1 - np.mean(7 / 3 / counts[rows])) if aligned else 1.0
+        estimates.append(
+            noise.Estimate(
+                fit.coefficients,
+                fit.covariance * more,
+                fit.white * more**0.5,
+                fit.flicker * more**0.5,
+            )
+        )
+    return estimates
+
+
+def _on_datum(fitted: Fitted, datum: MinimumConstraints | StationsLike, notes: list[str]) -> Fitted:
+    """The same fit in the frame of a reference, whose blunders leave the datum."""
+    datum = datum if isinstance(datum, MinimumConstraints) else MinimumConstraints(datum)
+    cube, stations = fitted.cube, tables.station_table(fitted)
+    frame = combine({"stack": stations}, datum=datum, velocities=True, reject=_DATUM_REJECT)
+    link = frame.transformations["stack"].model
+    offset, rate = cube.centre @ link.values_at(frame.epoch), cube.centre @ np.array(link.rates)
+    estimates = []
+    for design, station, fit in zip(cube.design, fitted.stations, fitted.estimates, strict=True):
+        coefficients, velocity = fit.coefficients.copy(), station.model.velocity
+        coefficients[:, :velocity] -= (design @ offset)[:, None]
+        coefficients[:, velocity] -= design @ rate
+        estimates.append(replace(fit, coefficients=coefficients))
+    notes += [*frame.notes, *frame.datum_verdict]
+    parameters = fitted.parameters + offset + np.outer(cube.epochs - (frame.epoch or 0), rate)
+    return replace(fitted, parameters=parameters, estimates=estimates, frame=frame.stations.crs)
+
+
+def _comment(fitted: Fitted, seasonal: bool, notes: list[str]) -> None:
+    ids = fitted.cube.labels["id"].to_numpy()
+    short = [not station.model.seasonal for station in fitted.stations]
+    if seasonal and any(short):
+        notes.append(
+            f"Too short or sparse for seasons of their own: {listing(ids[short])}. That may bias "
+            "their velocities."
+        )
