@@ -9,6 +9,9 @@ import pytest
 
 from tests.peer import peer_python
 
+# Parallel workers inherit this. With a pool of threads in each, they would slow each other down.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture
 def random():

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import os
 import warnings
 from pathlib import Path
 
@@ -219,8 +220,15 @@ def by_pyproj(source, target):
 
 @pytest.mark.parametrize("source", [*ITRFS, *ETRFS, *IGS])
 def test_all_itrf_etrf_and_igs_pairs(source):
-    """Where pyproj has nothing that holds in Belgium, its legs through ITRF2020 stand in."""
-    for target in (name for name in (*ITRFS, *ETRFS, *IGS) if name != source):
+    """Where pyproj has nothing that holds in Belgium, its legs through ITRF2020 stand in.
+
+    PROJ needs minutes to set up all pairs, so each source meets a sixth of the others, unless
+    PTRF_ALL_PAIRS is set.
+    """
+    names, step = [*ITRFS, *ETRFS, *IGS], 1 if os.environ.get("PTRF_ALL_PAIRS") else 6
+    for target in (
+        name for name in names[(names.index(source) + 1) % step :: step] if name != source
+    ):
         start, end = IGS.get(source, source), IGS.get(target, target)
         wanted = by_pyproj(source, target)
         wanted = (

@@ -150,7 +150,7 @@ def test_found_jumps_can_be_written_and_passed_back(long_ids, weekly, tmp_path):
 
 
 def test_given_post_seismic_models():
-    made = Weekly(4, stations=8, years=4)
+    made = Weekly(4, stations=9, years=4)
     made.local[:, 1, 0] += 0.05 * np.log1p((made.dates - 2011.2).clip(0) / 0.4)
     made.local[:, 1, 2] += 0.03 * np.expm1(-(made.dates - 2011.2).clip(0) / 1.5)
     result = ptrf.stack(made.series(), psd=PSD)
@@ -267,3 +267,28 @@ def test_the_command(workplace):
         "out/discontinuities.snx",
     )
     assert "0 found, 3 listed" in again.output
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_small_network_gets_a_warning_and_true_errors(seed):
+    made = Weekly(seed, stations=5, years=4, size=2)
+    with pytest.warns(PtrfWarning, match="With 5 stations"):
+        result = ptrf.stack(made.series())
+    assert len(result.jumps) == 0 and abs(made.speed_ratios(result)).max() < 4
+
+
+def test_a_network_that_changes():
+    made = Weekly(6, stations=20, years=4)
+    made.seen[:104, :10] = made.seen[104:, 10:] = False
+    with pytest.raises(PtrfError, match="No station links"):
+        ptrf.stack(made.series())
+    made.seen[90:104] = True
+    with pytest.warns(PtrfWarning, match="Few stations last"):
+        ptrf.stack(made.series())
+
+
+def test_a_step_in_the_last_two_weeks():
+    made = Weekly(7, stations=1, years=4, frames=0)
+    made.local[-2:, 0, 0] += 0.2
+    jumps = ptrf.stack(made.series(), align=False).jumps
+    close(jumps[["epoch", "east"]], [[made.dates[-3:-1].mean(), 0.2]], 0.005)

@@ -8,6 +8,7 @@ from ptrf_pyproj.series.trajectory import shows_seasons
 from ptrf_pyproj.stations.terms import waves
 
 USUAL = np.array([0.002, 0.002, 0.005])  # m: east, north and up, until the data say more
+_NOISE = 1.2  # a miss of so many sigmas on three axes is usual, however well a few stations fit
 _TRIALS = 40  # with a third of the stations astray, all fail once in a million times
 
 
@@ -45,11 +46,11 @@ def robust_parameters(misses: FloatArray, design: FloatArray, sigmas: FloatArray
         sides = np.einsum("ekip,eki->ep", rows[chosen], filled[every, chosen])
         trial = _solve(products[chosen].sum(axis=1).reshape(-1, 7, 7), sides)
         # Only a clearly better start replaces least squares, which is the steadier one.
-        better = (median := _medians(sizes(trial))) < 0.7 * least
+        better = ((median := _medians(sizes(trial))) < 0.7 * least) & (least > 2 * _NOISE)
         best[better], least[better] = trial[better], median[better]
     for _ in range(6):
         left = sizes(best)
-        scaled = np.nan_to_num(left / (4.5 * _medians(left)[:, None] + 1e-9), nan=1.0)
+        scaled = np.nan_to_num(left / (4.5 * _medians(left)[:, None].clip(_NOISE)), nan=1.0)
         best = weighted((1 - scaled.clip(max=1) ** 2) ** 2)
     return best
 

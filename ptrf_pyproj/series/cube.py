@@ -104,11 +104,14 @@ def _epoch_numbers(series: GeoDataFrame, ids: np.ndarray, dates: FloatArray) -> 
     options: list[np.ndarray] = [day_numbers(dates), dates]
     if "solution" in series:
         options.insert(0, table.texts_of(series, "solution"))
-    for keys in options:
-        if not (again := pd.DataFrame({"id": ids, "key": keys}).duplicated().to_numpy()).any():
-            groups = pd.factorize(keys)[0]
-            return np.argsort(np.argsort(np.bincount(groups, dates) / np.bincount(groups)))[groups]
-    raise PtrfError(f"Station {listing(pd.unique(ids[again]))}: two rows have the same epoch.")
+    repeats = [pd.DataFrame({"id": ids, "key": keys}).duplicated().to_numpy() for keys in options]
+    if repeats[-1].any():
+        raise PtrfError(
+            f"Station {listing(pd.unique(ids[repeats[-1]]))}: two rows have the same epoch, as at "
+            f"{dates[repeats[-1]][0]:.3f}. Keep one solution for each epoch, or combine them first."
+        )
+    groups = pd.factorize(next(k for k, r in zip(options, repeats, strict=True) if not r.any()))[0]
+    return np.argsort(np.argsort(np.bincount(groups, dates) / np.bincount(groups)))[groups]
 
 
 def _with_enough(station: IntArray, epoch: IntArray, kept: BoolArray, align: bool) -> BoolArray:

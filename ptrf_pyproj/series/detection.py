@@ -14,8 +14,8 @@ from ptrf_pyproj.series.trajectory import Decay, Trajectory
 from ptrf_pyproj.stations.residuals import ROUNDING
 
 _THRESHOLD = 30.0  # χ² on three axes, for weekly data: by chance, once in thousands of years
-_FEWEST = 12  # epochs in which anything is looked for
-_SHORTEST = 3  # epochs of a segment that is found
+FEWEST = 12  # epochs in which anything is looked for
+_SHORTEST = 3  # epochs; a shorter segment needs five times the evidence
 _SMALLEST, _LARGE = 0.003, 0.015  # m: a jump that is kept; a horizontal one that may decay
 _GROSS = 5.0
 _SHAPES = [("log", tau) for tau in (0.003, 0.02, 0.1, 0.5)] + [
@@ -26,7 +26,7 @@ _RATIOS = np.append(0, np.geomspace(0.01, 30, 12))  # of flicker to white, at th
 
 def gross_errors(dates: FloatArray, values: FloatArray) -> BoolArray:
     """The values far from the median of their neighbours in time. A step leaves that intact."""
-    if len(dates) < _FEWEST:
+    if len(dates) < FEWEST:
         return np.zeros(len(dates), dtype=bool)
     lag = len(dates) // 4
     slope = np.median(
@@ -131,9 +131,7 @@ class _Search:
         tests = fit.step_tests(self.gaps) * self.finds_jumps
         for edge in (0, *np.searchsorted(self.dates, fit.model.jumps), len(self.dates)):
             # A solution that spans an earthquake lies part of the way up, and is a segment alone.
-            tests[max(edge - _SHORTEST, 0) : edge + _SHORTEST - 1] *= 0.2 * (
-                0 < edge < len(self.dates)
-            )
+            tests[max(edge - _SHORTEST, 0) : edge + _SHORTEST - 1] *= 0.2
             tests[edge - 1 : edge] = 0
         # A gap makes a step less sure, but must not push it to the epoch beside.
         near = np.flatnonzero(
@@ -148,7 +146,7 @@ class _Search:
             date
             for date, size in zip(model.jumps, sizes, strict=True)
             if size > _LARGE
-            and (self.dates > date).sum() >= _FEWEST
+            and (self.dates > date).sum() >= FEWEST
             and sum(decay.event == date for decay in model.decays) < 2 + (size > 10 * _LARGE)
         ]
         options = [
@@ -200,7 +198,7 @@ def search(
     caution: float = 1.0,
 ) -> Trajectory:
     """The `listed` model with the terms that the values call for. `caution` raises the bar."""
-    if len(dates) < _FEWEST or not (jumps or (decay and listed.jumps)):
+    if len(dates) < FEWEST or not (jumps or (decay and listed.jumps)):
         return listed
     interval = np.median(np.diff(dates))
     threshold = caution * (_THRESHOLD + 2 * np.log(max(1 / (52 * interval), 1)))

@@ -19,6 +19,7 @@ from ptrf_pyproj.stations.residuals import ROUNDING
 
 _CAUTIONS = (4.0, 1.0, 1.0)  # a first, rough alignment gives only the plain jumps
 _GROSS = 5.0
+FEW_STATIONS = 8
 _QUAKE, _AFTERMATH = 0.03, 3.0  # m and years
 
 
@@ -92,9 +93,24 @@ def fit_stations(
 
 
 def weighting_sigmas(stations: Sequence[Station]) -> FloatArray:
-    """Each station's scatter, but not so small that it could take the frame over."""
+    """Each station's scatter, but not so small that it could take the frame over.
+
+    Among few stations the parameters hide the noise of some, so none weighs more than the average.
+    """
     scatter = np.array([station.scatter for station in stations])
-    return np.maximum(scatter, 0.7 * np.median(scatter, axis=0))
+    few = len(stations) < 2 * FEW_STATIONS
+    return np.maximum(
+        scatter, np.quantile(scatter, 0.75, axis=0) if few else 0.7 * np.median(scatter, axis=0)
+    )
+
+
+def absorbed(cube: Cube, stations: Sequence[Station]) -> FloatArray:
+    """The share of each station's noise, (stations, 3), that the parameters take up."""
+    rows = cube.design / weighting_sigmas(stations)[:, :, None]
+    normals = cube.seen @ (rows.mT @ rows).reshape(len(rows), -1)
+    cofactors = np.linalg.pinv(normals.reshape(-1, 7, 7), hermitian=True).reshape(len(normals), -1)
+    mean = (cube.seen.T @ cofactors / cube.seen.sum(axis=0)[:, None]).reshape(-1, 7, 7)
+    return ((rows @ mean) * rows).sum(axis=2).clip(max=0.999)
 
 
 def _shaken(cube: Cube, parameters: FloatArray) -> BoolArray:

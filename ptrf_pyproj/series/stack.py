@@ -10,12 +10,13 @@ from ptrf_pyproj.combination.combine import combine
 from ptrf_pyproj.combination.datum import FixedDatum, MinimumConstraints
 from ptrf_pyproj.display import Progress, no_progress
 from ptrf_pyproj.errors import PtrfError, listing, require_choice, warn
+from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.io.inputs import StationsLike
 from ptrf_pyproj.io.series import SeriesLike, read_series
 from ptrf_pyproj.io.side_files import DiscontinuitiesLike, PsdLike, read_discontinuities, read_psd
-from ptrf_pyproj.series import alignment, fitting, noise, tables
+from ptrf_pyproj.series import alignment, detection, fitting, noise, tables
 from ptrf_pyproj.series.cube import Cube, build_cube
 from ptrf_pyproj.series.result import Stack
 from ptrf_pyproj.series.tables import Fitted, Term
@@ -76,6 +77,7 @@ def stack(
         middle, seasonal, jumps == "detect", breaks, [not own for own in given], progress
     )
     if align:
+        _check_network(cube, notes)
         parameters, stations = fitting.align(cube, wishes)
     else:
         parameters = np.zeros((len(cube.epochs), 7))
@@ -90,7 +92,7 @@ def stack(
     )
     if datum is not None:
         fitted = _on_datum(fitted, datum, notes)
-    _comment(fitted, seasonal, notes)
+    _comment(fitted, wishes, notes)
     return Stack(fitted, align, tuple(notes))
 
 
@@ -136,20 +138,17 @@ def _estimates(
     progress: Progress,
 ) -> list[noise.Estimate]:
     values, estimates = cube.values - cube.shifts(parameters), []
-    typical, counts = (
-        np.median([station.scatter for station in stations], axis=0),
-        cube.seen.sum(axis=1),
-    )
+    typical = np.median([station.scatter for station in stations], axis=0)
+    hidden = fitting.absorbed(cube, stations) if aligned else np.zeros((len(stations), 3))
     for number, station in enumerate(stations):
         progress("Estimating noise", number, len(stations))
         rows = station.rows[station.sound]
         fit = noise.estimate(cube.dates[rows, number], values[rows, number], station.model, typical)
-        # The parameters have absorbed a share of the noise.
-        more = 1 / (1 - np.mean(7 / 3 / counts[rows])) if aligned else 1.0
+        more = 1 / (1 - hidden[number])
         estimates.append(
             noise.Estimate(
                 fit.coefficients,
-                fit.covariance * more,
+                fit.covariance * more[:, None, None],
                 fit.white * more**0.5,
                 fit.flicker * more**0.5,
             )
@@ -175,11 +174,44 @@ def _on_datum(fitted: Fitted, datum: MinimumConstraints | StationsLike, notes: l
     return replace(fitted, parameters=parameters, estimates=estimates, frame=frame.stations.crs)
 
 
-def _comment(fitted: Fitted, seasonal: bool, notes: list[str]) -> None:
-    ids = fitted.cube.labels["id"].to_numpy()
-    short = [not station.model.seasonal for station in fitted.stations]
-    if seasonal and any(short):
-        notes.append(
-            f"Too short or sparse for seasons of their own: {listing(ids[short])}. That may bias "
-            "their velocities."
+def _check_network(cube: Cube, notes: list[str]) -> None:
+    """The epochs must hang together, and enough stations must hold them."""
+    epoch, station = np.nonzero(cube.seen)
+    parts = linalg.components(sum(cube.seen.shape), epoch, station + len(cube.seen))
+    unaligned = "If the epochs are aligned already, give align=False."
+    if len(set(parts)) > 1:
+        date = cube.epochs[parts[: len(cube.seen)] != parts[0]][0]
+        raise PtrfError(
+            f"No station links epoch {date:.3f} to the first. Stack the parts alone. {unaligned}"
         )
+    spans = np.nanmax(cube.dates, axis=0) - np.nanmin(cube.dates, axis=0)
+    if (usual := np.median(cube.seen.sum(axis=1))) < fitting.FEW_STATIONS:
+        warn(
+            f"With {usual:.0f} stations in an epoch, seven parameters pass each one's noise and "
+            f"jumps on to the others: jumps may be false or missed. {unaligned}",
+            notes,
+        )
+    elif (spans > 0.75 * np.ptp(cube.epochs)).sum() < 5:
+        warn(
+            "Few stations last through the series, so the frame can bend between its start and its "
+            f"end, and velocities be off by several times their errors. {unaligned}",
+            notes,
+        )
+
+
+def _comment(fitted: Fitted, wishes: fitting.Wishes, notes: list[str]) -> None:
+    ids, stations = fitted.cube.labels["id"].to_numpy(), fitted.stations
+    remarks = {
+        "Too few epochs to look for jumps and gross errors": [
+            len(s.rows) < detection.FEWEST for s in stations
+        ],
+        "Some listed jumps or changes of velocity lack the data on both sides, and are not used": [
+            len({date for date, _ in listed}) > len(s.listed.jumps)
+            or sum(is_kink for _, is_kink in listed) > len(s.listed.kinks)
+            for s, listed in zip(stations, wishes.breaks, strict=True)
+        ],
+        "Too short or sparse for seasons of their own, which may bias their velocities": [
+            wishes.seasonal and not s.model.seasonal for s in stations
+        ],
+    }
+    notes += [f"{text}: {listing(ids[rows])}." for text, rows in remarks.items() if any(rows)]
