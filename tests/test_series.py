@@ -292,3 +292,13 @@ def test_a_step_in_the_last_two_weeks():
     made.local[-2:, 0, 0] += 0.2
     jumps = ptrf.stack(made.series(), align=False).jumps
     close(jumps[["epoch", "east"]], [[made.dates[-3:-1].mean(), 0.2]], 0.005)
+
+
+def test_a_typed_list_of_jumps(write):
+    series = Weekly(8, stations=1, years=3, frames=0).series()
+    typed = write("Station; Date; Kind\nP000; 2011-06-01; v\n", "jumps.csv")
+    assert list(ptrf.stack(series, align=False, discontinuities=typed).jumps["kind"]) == ["V"]
+    with pytest.raises(PtrfError, match="has no station"):
+        ptrf.stack(series, align=False, discontinuities=write("id,date\n,2011-06-01\n"))
+    with pytest.raises(PtrfError, match="has no id"):
+        ptrf.stack(series.assign(id=None), align=False)

@@ -46,7 +46,9 @@ def _listed(content: Content) -> pd.DataFrame:
     if not looks_like_sinex(content.head()):
         try:
             text = io.StringIO("\n".join(content.lines()))
-            return pd.read_csv(text, sep=None, engine="python", dtype=str, comment="#")
+            rows = pd.read_csv(text, sep=None, engine="python", dtype=str, comment="#")
+            rows = rows.rename(columns=lambda name: name.strip().lower())
+            return rows.map(str.strip, na_action="ignore").dropna(how="all")
         except (ValueError, csv.Error) as error:
             raise PtrfError(f"{content.source} is neither SINEX nor a table of jumps.") from error
     sinex = Sinex(content)

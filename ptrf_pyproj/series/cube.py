@@ -64,6 +64,8 @@ def build_cube(series: GeoDataFrame, align: bool, notes: list[str]) -> Cube:
     if "id" not in series or "epoch" not in series:
         raise PtrfError("A series needs the columns id and epoch. read_series gives them.")
     ids, dates, xyz = table.ids_of(series), table.epochs_of(series), table.xyz_of(series)
+    if (ids == "").any():
+        raise PtrfError("A row of the series has no id.")
     table.require_rows(np.isfinite(dates), series, "a row has no epoch")
     station, epoch = pd.factorize(ids, sort=True)[0], _epoch_numbers(series, ids, dates)
     offsets = xyz - pd.DataFrame(xyz).groupby(station).transform("median").to_numpy()

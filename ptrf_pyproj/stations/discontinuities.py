@@ -142,8 +142,10 @@ def breaks_of(
     )
     columns = {"name": np.where(ids == "", codes, ids), "point": np.where(ids == "", points, "")}
     listed = pd.DataFrame(
-        columns | {"date": _span(discontinuities)[0], "velocity": kinds == "V"}
+        columns | {"date": _span(discontinuities)[0], "velocity": np.isin(kinds, ["V", "v"])}
     ).dropna(subset="date")
+    if (listed["name"] == "").any():
+        raise PtrfError("A discontinuity has no station: its id and its code are empty.")
     own = pd.DataFrame({"id": table.ids_of(stations), "letter": table.texts_of(stations, "point")})
     names = pd.concat(
         [own.assign(name=table.texts_of(stations, label)) for label in ("id", "code")]
