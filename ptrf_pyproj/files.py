@@ -121,3 +121,11 @@ def file_names(names: Iterable[str]) -> dict[str, str]:
 
 def is_path(value: object) -> TypeGuard[PathLike]:
     return isinstance(value, str | os.PathLike)
+
+
+def is_file(value: object) -> bool:
+    """Whether a value is a file's path, rather than text that may be too long for one."""
+    try:
+        return is_path(value) and Path(value).is_file()
+    except (OSError, ValueError):
+        return False

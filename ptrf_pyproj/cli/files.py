@@ -12,6 +12,7 @@ from ptrf_pyproj.cli import console
 from ptrf_pyproj.cli import options as o
 from ptrf_pyproj.cli.reading import Reading, reads
 from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.files import is_file
 
 Source = Annotated[Path, Argument(metavar="IN", help="The file to read, or - for standard input.")]
 Destination = Annotated[
@@ -143,7 +144,7 @@ def transform(
             layer=options.pop("layer", None),
             batch_size=batch_size,
             progress=progress,
-            inputs=[*(path for path in saved if path and o.is_file(str(path))), *reading.files()],
+            inputs=[*(path for path in saved if path and is_file(str(path))), *reading.files()],
             reading=options,
             coordinates=coordinates,
             on_operation=lambda label: console.say("operation", label),
@@ -175,7 +176,7 @@ def _transformation(
 
 
 def _one_helmert(given: str, target_crs: str | None) -> Any:
-    text = Path(given).read_text(errors="replace") if o.is_file(given) else given
+    text = Path(given).read_text(errors="replace") if is_file(given) else given
     if re.fullmatch(r"(?i)\s*(EPSG:)?\d+\s*", text):
         return ptrf.Helmert.from_epsg(text)
     if text.lstrip().startswith("{") or not re.search("proj=|towgs84", text):

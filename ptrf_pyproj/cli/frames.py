@@ -11,6 +11,7 @@ from ptrf_pyproj.cli import console
 from ptrf_pyproj.cli import options as o
 from ptrf_pyproj.cli.reading import Reading, read, reads
 from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.files import is_file
 
 Solutions = Annotated[list[str], Argument(metavar="[NAME=]FILE...", help="The solutions.")]
 Fix = Annotated[str | None, Option(help="The solution whose parameters are held.")]
@@ -150,7 +151,7 @@ def _run(solver: Any, given: dict[str, Any], **options: Any) -> None:
         result = solver(solutions, datum=datum, ties=surveys, progress=progress, **options)
     others = [given["reference"], *reading.files(), *o.model_files(given["velocity"])]
     lists = [*(given["reference_stations"] or ()), *(given.get("keep") or ())]
-    others += [text for text in lists if o.is_file(text)]
+    others += [text for text in lists if is_file(text)]
     folder = Path(given["output"]) if given["output"] else None
     console.save(result, folder, [*paths.values(), *ties, *others], **extras)
     console.show(result.summary(), given["as_json"])
@@ -164,7 +165,7 @@ def _only(name: str) -> dict[str, str]:
 def _for_the_solver(each: dict[str, Any], velocities: bool, reading: Reading) -> dict[str, Any]:
     """Take out of each solution's reading options those that the solver applies itself."""
     models = {name: options.pop("psd") for name, options in each.items() if "psd" in options}
-    for_all = [text for text in reading.values["psd"] or () if o.is_file(text)]
+    for_all = [text for text in reading.values["psd"] or () if is_file(text)]
     models = dict.fromkeys(["reference"], for_all[-1]) | models if for_all else models
     taken: dict[str, Any] = {"psd": models} if models else {}
     if velocities:
@@ -186,7 +187,7 @@ def _named_paths(texts: list[str]) -> dict[str, Path]:
 
     paths: dict[str, Path] = {}
     for text in texts:
-        named = "=" in text and not o.is_file(text)
+        named = "=" in text and not is_file(text)
         name, path = text.split("=", 1) if named else (stem_of(Path(text)), text)
         if name in paths:
             raise PtrfError(f"Two solutions are called {name!r}. Name them: NAME=FILE.")

@@ -11,6 +11,7 @@ from ptrf_pyproj.cli import console
 from ptrf_pyproj.cli import options as o
 from ptrf_pyproj.cli.reading import Reading, at_epoch, read, reads
 from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.files import is_file
 
 
 @reads(several="source|target")
@@ -129,7 +130,7 @@ def select(
         raise PtrfError("Give the network's size as one of -n, --tolerance and --target-error.")
     moving = {} if epoch is None else {"epoch": epoch, "allow_epoch_mismatch": allow_epoch_mismatch}
     moving = moving if allow_epoch_mismatch or "psd" in reading.options() else {}
-    area_file = Path(area) if area and o.is_file(area) else None
+    area_file = Path(area) if area and is_file(area) else None
     with console.progress_bar() as progress:
         selection = ptrf.select_stations(
             read(path, reading.options() | moving),
@@ -163,7 +164,7 @@ def select(
     if curve:
         extra["Errors against size [mm², mm, ppb, mas]"] = _in_square_mm(selection.curve)
     summary = selection.summary()
-    lists = [Path(text) for text in (keep or []) + (exclude or []) if o.is_file(text)]
+    lists = [Path(text) for text in (keep or []) + (exclude or []) if is_file(text)]
     console.save(selection, output, [path, area_file, score, proposed, *lists, *reading.files()])
     console.show(replace(summary, tables={**summary.tables, **extra}), as_json)
 

@@ -8,6 +8,7 @@ from typer import Option
 
 import ptrf_pyproj as ptrf
 from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.files import is_file
 
 Json = Annotated[bool, Option("--json", help="Print JSON, for scripts.")]
 Output = Annotated[
@@ -72,14 +73,6 @@ def numbers(text: str, option: str) -> list[float]:
         return [float(word) for word in text.replace(",", " ").split()]
     except ValueError as error:
         raise PtrfError(f"{option} takes numbers with commas, not {text!r}.") from error
-
-
-def is_file(text: str) -> bool:
-    """Whether the text is a file's path, rather than a value that may be too long for one."""
-    try:
-        return Path(text).is_file()
-    except (OSError, ValueError):
-        return False
 
 
 def ids(texts: list[str] | None) -> list[str]:

@@ -14,6 +14,7 @@ import ptrf_pyproj as ptrf
 from ptrf_pyproj.cli import options as o
 from ptrf_pyproj.cli import wording
 from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.files import is_file
 
 # Option → its type and help. Where a command has several inputs, each can be given for one.
 _VALUES: dict[str, tuple[type, str]] = {
@@ -50,7 +51,7 @@ class Reading:
         """The files among the values, which are inputs too."""
         given = [v for name, v in self.values.items() if _VALUES[name][0] is Path and v]
         texts = [str(each) for v in given for each in (v if isinstance(v, list) else [v])]
-        return [Path(t) for text in texts for t in (text, text.partition("=")[2]) if o.is_file(t)]
+        return [Path(t) for text in texts for t in (text, text.partition("=")[2]) if is_file(t)]
 
     def by_input(self, paths: Mapping[str, Path], apart: Collection[str] = ()) -> dict[str, Any]:
         """`read_solution`'s options for each of several inputs.
@@ -82,7 +83,7 @@ class Reading:
                     if (
                         value
                         and re.fullmatch(r"(?!proj$|init$)[\w.-]+", name)
-                        and not o.is_file(text)
+                        and not is_file(text)
                     ):
                         raise PtrfError(
                             f"--{option} names {name!r}, which is not one of the inputs."

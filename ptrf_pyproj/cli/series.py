@@ -11,6 +11,7 @@ from ptrf_pyproj.cli import options as o
 from ptrf_pyproj.cli.frames import Reference, ReferenceStations
 from ptrf_pyproj.cli.reading import Reading, reads
 from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.files import is_file
 
 
 @reads(without=["psd", "discontinuities", "vel"])
@@ -64,7 +65,7 @@ def stack(
             progress=progress,
         )
         network = None if sites is None else ptrf.select_stations(result, sites, progress=progress)
-    lists = [Path(text) for text in reference_stations or () if o.is_file(text)]
+    lists = [Path(text) for text in reference_stations or () if is_file(text)]
     console.save(result, output, [*files, reference, discontinuities, psd, *lists], network=network)
     summary = result.summary()
     if network:

@@ -70,12 +70,11 @@ def apply_change(
         return replace(data, stations=result) if isinstance(data, Solution) else result
     points = station_columns.station_points(layer, crss[0], timing, height)
     matrices = station_columns.carry(result, points, change.move(points))
-    moved = (
-        replace(data, stations=result)
-        if isinstance(data, Solution) and data.covariance is None
-        else Solution(result)
-    )
-    if isinstance(data, Solution) and data.covariance is not None:
+    if not isinstance(data, Solution):
+        moved = Solution(result)
+    elif data.covariance is None:
+        moved = replace(data, stations=result)
+    else:
         turn = linalg.block_diagonal(np.repeat(matrices, data.width // 3, axis=0))
         moved = data.with_covariance(result, linalg.sandwich(turn, data.covariance))
     moved = in_time.with_errors(moved, points) if drift else moved

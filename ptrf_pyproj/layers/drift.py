@@ -36,8 +36,7 @@ class Drift:
 
 def as_drift(to_epoch: EpochLike | None, velocity: Velocities | None) -> Drift | None:
     """The user's two options, checked."""
-    if velocity is not None and not isinstance(velocity, Velocities):
-        raise PtrfError("velocity= takes a PlateModel or a VelocityField here.")
+    motion.require_model(velocity)
     if to_epoch is None and velocity is not None:
         raise PtrfError("velocity= moves the points to an epoch: give to_epoch= too.")
     return None if to_epoch is None else Drift(as_epoch(to_epoch), velocity)
@@ -145,7 +144,7 @@ class InTime:
             np.zeros(len(stations), bool) if self._own is None else np.isfinite(self._own[0][:, 0])
         )
         _comment(stations, self.drift.to_epoch, elapsed != 0)
-        if local := station_columns.spelt(stations, station_columns.LOCAL_SIGMAS):
+        if local := station_columns.spelt(stations, table.LOCAL_SIGMAS):
             stations[local] = self._local_errors(stations, points, own, elapsed, local)
         if not set(table.SIGMAS) <= set(stations.columns):
             return moved

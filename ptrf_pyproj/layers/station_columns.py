@@ -16,7 +16,6 @@ from ptrf_pyproj.layers.change import Moved, Points
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations import covariance, table
 
-LOCAL_SIGMAS = ["se", "sn", "su"]
 _HORIZONTAL = table.LOCAL_VELOCITIES[:2]
 
 
@@ -36,7 +35,7 @@ def own_velocities(layer: Any) -> tuple[FloatArray, bool] | None:
 def is_stations(layer: Any) -> bool:
     """Whether a layer has velocities or sigmas that must follow its points."""
     has_sigmas = set(getattr(layer, "columns", ())).issuperset(table.SIGMAS)
-    others = (table.VELOCITIES, _HORIZONTAL, LOCAL_SIGMAS)
+    others = (table.VELOCITIES, _HORIZONTAL, table.LOCAL_SIGMAS)
     return has_sigmas or any(spelt(layer, names) for names in others)
 
 

@@ -9,7 +9,7 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj.errors import PtrfError, prefixed
-from ptrf_pyproj.files import is_path
+from ptrf_pyproj.files import is_file, is_path
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.io import layers
 from ptrf_pyproj.io.inputs import StationsLike
@@ -45,18 +45,10 @@ class NoModel:
         raise PtrfError("There is no velocity model.")
 
 
-def _is_file(text: Any) -> bool:
-    return is_path(text) and len(str(text)) < 4000 and Path(text).is_file()
-
-
 def files_of(velocity: Any) -> list[Path]:
     """The files that a model is read from, which must not be overwritten."""
     named = _PLATE.fullmatch(velocity) if isinstance(velocity, str) else None
-    return (
-        [Path(each) for each in (velocity, named and named[1]) if each and _is_file(each)]
-        if is_path(velocity)
-        else []
-    )
+    return [Path(each) for each in (velocity, named and named[1]) if is_file(each) and each]
 
 
 def as_model(velocity: ModelLike | None, crs: CrsLike | None = None) -> Velocities | None:
@@ -66,12 +58,12 @@ def as_model(velocity: ModelLike | None, crs: CrsLike | None = None) -> Velociti
     if (
         isinstance(velocity, str)
         and (named := _PLATE.fullmatch(velocity))
-        and not _is_file(velocity)
+        and not is_file(velocity)
     ):
         if crs is not None:
             raise PtrfError("A plate has its model's frame. Name the model: plate:AUST:ITRF2014.")
         plate, model = named[1], named[2] or "ITRF2020"
-        if _is_file(plate):
+        if is_file(plate):
             return PlateModel.from_polygons(plate, model=model)
         return PlateModel.published(plate, model) if plate else NoModel()
     if is_path(velocity):
@@ -86,7 +78,7 @@ def _has_polygons(layer: GeoDataFrame) -> bool:
 
 
 def _from_file(path: Path, crs: CrsLike | None) -> Velocities:
-    if not _is_file(path):
+    if not is_file(path):
         raise PtrfError(f"velocity={str(path)!r} is no file, and no plate such as 'plate:EURA'.")
     if is_tiff(path):
         return VelocityField.from_grid(path, crs=crs)

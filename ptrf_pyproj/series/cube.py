@@ -54,9 +54,15 @@ class Cube:
         """East, north and up by the centred parameters, (stations, 3, 7)."""
         return self.axes @ centred_design(self.anchors, self.centre)
 
-    def shifts(self, parameters: FloatArray) -> FloatArray:
-        """What each epoch's parameters, (epochs, 7), add to the values."""
-        return (parameters @ self.design.reshape(-1, 7).T).reshape(len(parameters), -1, 3)
+    def aligned(self, parameters: FloatArray) -> FloatArray:
+        """The values without what each epoch's parameters, (epochs, 7), add to them."""
+        return self.values - (parameters @ self.design.reshape(-1, 7).T).reshape(self.values.shape)
+
+    def cofactors(self, weights: np.ndarray, sigmas: FloatArray) -> FloatArray:
+        """Of each epoch's parameters, (epochs, 7, 7), under these weights and stations' errors."""
+        rows = self.design / sigmas[:, :, None]
+        normals = weights @ (rows.mT @ rows).reshape(len(rows), -1)
+        return np.linalg.pinv(normals.reshape(-1, 7, 7), hermitian=True)
 
 
 def build_cube(series: GeoDataFrame, align: bool, notes: list[str]) -> Cube:

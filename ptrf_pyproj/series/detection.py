@@ -17,7 +17,7 @@ _THRESHOLD = 30.0  # χ² on three axes, for weekly data: by chance, once in tho
 FEWEST = 12  # epochs in which anything is looked for
 _SHORTEST = 3  # epochs; a shorter segment needs five times the evidence
 _SMALLEST, _LARGE = 0.003, 0.015  # m: a jump that is kept; a horizontal one that may decay
-_GROSS = 5.0
+GROSS = 5.0
 _SHAPES = [("log", tau) for tau in (0.003, 0.02, 0.1, 0.5)] + [
     ("exp", tau) for tau in (0.1, 0.5, 2.0)
 ]
@@ -35,7 +35,7 @@ def gross_errors(dates: FloatArray, values: FloatArray) -> BoolArray:
     level = values - np.outer(dates - dates[0], slope)
     noise = np.median(abs(np.diff(level, axis=0)), axis=0) / 0.954 + 10 * ROUNDING
     apart = level - ndimage.median_filter(level, (5, 1), mode="mirror")
-    return np.asarray((abs(apart) > _GROSS * noise).any(axis=1))
+    return np.asarray((abs(apart) > GROSS * noise).any(axis=1))
 
 
 def _dct(values: FloatArray) -> FloatArray:

@@ -18,7 +18,6 @@ from ptrf_pyproj.stations.covariance import local_blocks
 from ptrf_pyproj.stations.residuals import ROUNDING
 
 _CAUTIONS = (4.0, 1.0, 1.0)  # a first, rough alignment gives only the plain jumps
-_GROSS = 5.0
 FEW_STATIONS = 8
 _QUAKE, _AFTERMATH = 0.03, 3.0  # m and years
 
@@ -63,7 +62,7 @@ def fit_station(
     design = model.design(dates)
     fitted = design @ np.linalg.lstsq(design[sound], values[sound])[0]
     robust = np.median(abs(values - fitted)[sound], axis=0) / 0.6745 + 10 * ROUNDING
-    fewer = sound & (abs(values - fitted) < 2 * _GROSS * robust).all(axis=1)
+    fewer = sound & (abs(values - fitted) < 2 * detection.GROSS * robust).all(axis=1)
     if (
         (fewer != sound).any()
         and fewer.sum() > 4 * model.size
@@ -74,7 +73,7 @@ def fit_station(
     squares = (left[sound] ** 2).sum(axis=0) + 2 * alignment.USUAL**2 * (spare < 10)
     scatter = np.sqrt(squares / (spare + 2 * (spare < 10))) + ROUNDING
     # What its neighbours in time contradict may yet agree with the model, as after an earthquake.
-    sound |= ~disowned & (abs(left) < 0.6 * _GROSS * scatter).all(axis=1)
+    sound |= ~disowned & (abs(left) < 0.6 * detection.GROSS * scatter).all(axis=1)
     return Station(model, listed, rows, sound, fitted, scatter)
 
 
@@ -85,7 +84,7 @@ def fit_stations(
     caution: float = 1.0,
     stage: str = "Fitting stations",
 ) -> list[Station]:
-    aligned, count, fits = cube.values - cube.shifts(parameters), len(cube.anchors), []
+    aligned, count, fits = cube.aligned(parameters), len(cube.anchors), []
     for number in range(count):
         wishes.progress(stage, number, count)
         fits.append(fit_station(cube, aligned, number, wishes, caution))
@@ -106,9 +105,9 @@ def weighting_sigmas(stations: Sequence[Station]) -> FloatArray:
 
 def absorbed(cube: Cube, stations: Sequence[Station]) -> FloatArray:
     """The share of each station's noise, (stations, 3), that the parameters take up."""
-    rows = cube.design / weighting_sigmas(stations)[:, :, None]
-    normals = cube.seen @ (rows.mT @ rows).reshape(len(rows), -1)
-    cofactors = np.linalg.pinv(normals.reshape(-1, 7, 7), hermitian=True).reshape(len(normals), -1)
+    sigmas = weighting_sigmas(stations)
+    rows = cube.design / sigmas[:, :, None]
+    cofactors = cube.cofactors(cube.seen, sigmas).reshape(len(cube.seen), -1)
     mean = (cube.seen.T @ cofactors / cube.seen.sum(axis=0)[:, None]).reshape(-1, 7, 7)
     return ((rows @ mean) * rows).sum(axis=2).clip(max=0.999)
 
@@ -118,7 +117,7 @@ def _shaken(cube: Cube, parameters: FloatArray) -> BoolArray:
 
     Its decay is too slow to stand out in a difference, but adds up, and would drag the frame.
     """
-    aligned, shaken = cube.values - cube.shifts(parameters), np.zeros_like(cube.seen)
+    aligned, shaken = cube.aligned(parameters), np.zeros_like(cube.seen)
     for number, seen in enumerate(cube.seen.T):
         level = ndimage.median_filter(aligned[seen, number, :2], (5, 1), mode="mirror")
         dates = cube.epochs[seen]
@@ -162,7 +161,7 @@ def _adjusted(
 
     Each station's misses from its model stand at its anchor, which is then the first guess.
     """
-    left, sigmas = cube.values - cube.shifts(parameters), weighting_sigmas(stations)
+    left, sigmas = cube.aligned(parameters), weighting_sigmas(stations)
     starts = np.cumsum([0, *(station.model.size for station in stations)])
     epoch = np.concatenate([station.rows for station in stations])
     owner = np.repeat(np.arange(len(stations)), [len(station.rows) for station in stations])

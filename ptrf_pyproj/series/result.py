@@ -71,7 +71,7 @@ class Stack(Displayed):
         last quarter.
         """
         fitted = self._fitted
-        aligned = fitted.cube.values - fitted.cube.shifts(fitted.parameters)
+        aligned = fitted.cube.aligned(fitted.parameters)
         rows = stability_table(fitted.cube, aligned, fitted.stations, fitted.estimates)
         return fitted.located(rows, np.arange(len(rows)))
 

@@ -137,7 +137,7 @@ def _estimates(
     aligned: bool,
     progress: Progress,
 ) -> list[noise.Estimate]:
-    values, estimates = cube.values - cube.shifts(parameters), []
+    values, estimates = cube.aligned(parameters), []
     typical = np.median([station.scatter for station in stations], axis=0)
     hidden = fitting.absorbed(cube, stations) if aligned else np.zeros((len(stations), 3))
     for number, station in enumerate(stations):

@@ -129,13 +129,8 @@ def parameter_table(fitted: Fitted, aligned: bool) -> pd.DataFrame:
         fitted.parameters - terms.waves(cube.epochs) @ fitted.seasons
     ) @ to_iers.T
     if aligned:
-        design = cube.design / weighting_sigmas(fitted.stations)[:, :, None]
-        normals = (
-            (sound + 1e-9 * cube.seen) @ (design.mT @ design).reshape(len(design), -1)
-        ).reshape(-1, 7, 7)
-        variances = np.einsum(
-            "ij,ejk,ik->ei", to_iers, np.linalg.pinv(normals, hermitian=True), to_iers
-        )
+        cofactors = cube.cofactors(sound + 1e-9 * cube.seen, weighting_sigmas(fitted.stations))
+        variances = np.einsum("ij,ejk,ik->ei", to_iers, cofactors, to_iers)
         rows[[f"sigma_{name}" for name in NAMES[:7]]] = np.sqrt(variances)
     return rows
 
@@ -143,7 +138,7 @@ def parameter_table(fitted: Fitted, aligned: bool) -> pd.DataFrame:
 def residual_table(fitted: Fitted) -> GeoDataFrame:
     """A row for each station and epoch: aligned minus modelled, and the model about its mean."""
     cube, parts = fitted.cube, []
-    aligned = cube.values - cube.shifts(fitted.parameters)
+    aligned = cube.aligned(fitted.parameters)
     for number, (station, fit) in enumerate(zip(fitted.stations, fitted.estimates, strict=True)):
         dates = cube.dates[station.rows, number]
         model = station.model.design(dates) @ fit.coefficients.T

@@ -37,13 +37,18 @@ class Velocities(Protocol):
         """Their covariances, (n, 3, 3)."""
 
 
+def require_model(model: object) -> None:
+    """Below `motion`, a plate's name or a path can't be turned into a model."""
+    if model is not None and not isinstance(model, Velocities):
+        raise PtrfError("velocity= takes a PlateModel or a VelocityField here.")
+
+
 def with_velocities(solution: Solution, model: Velocities | None) -> Solution:
     """The stations, with the model's velocity for each that has an epoch but no velocity."""
     stations = solution.stations
     if model is None:
         return solution
-    if not isinstance(model, Velocities):
-        raise PtrfError("velocity= takes a PlateModel or a VelocityField here.")
+    require_model(model)
     lacking = ~moving_rows(stations)
     table.require_rows(
         ~lacking | np.isfinite(table.epochs_of(stations)), stations, "velocity= needs its epoch"

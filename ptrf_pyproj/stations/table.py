@@ -21,6 +21,7 @@ from ptrf_pyproj.geodesy.dates import as_epoch
 from ptrf_pyproj.geodesy.linalg import components
 
 SIGMAS = ["sx", "sy", "sz"]
+LOCAL_SIGMAS = ["se", "sn", "su"]  # in tables and layers; stations have only sx, sy, sz
 CORRELATIONS = ["rxy", "rxz", "ryz"]
 VELOCITIES = ["vx", "vy", "vz"]
 LOCAL_VELOCITIES = ["ve", "vn", "vu"]  # in tables and layers; stations have only vx, vy, vz

@@ -123,12 +123,8 @@ def _vel_record(line: str) -> Record | None:
 
 def read_vel(content: Content) -> Solution:
     records = parse_lines(content, _vel_record)
-    velocities.set_from_local(records, sigma=1000.0)
-    warn(
-        f"{content.source} is a velocity field: its places are good to metres only, with no "
-        "height and no epoch. Use it for its velocities.",
-        content.notes,
-    )
+    caveat = "its places are good to metres only, with no height and no epoch"
+    velocities.set_from_local(content, records, 1000.0, caveat)
     frame = header_frame(content, remarks=_remarks(content))
     return solution_of(content, _usable(content, records), frame, "GLOBK vel")
 

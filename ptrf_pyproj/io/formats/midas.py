@@ -2,7 +2,7 @@
 
 import re
 
-from ptrf_pyproj.errors import PtrfError, warn
+from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy.dates import as_epoch
 from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.content import Content
@@ -41,11 +41,7 @@ def _record(line: str) -> Record | None:
 def read_midas(content: Content) -> Solution:
     """Only the file's name tells the frame: midas.IGS14.txt, or midas.NA.txt for a plate's."""
     records = parse_lines(content, _record)
-    velocities.set_from_local(records, sigma=0.05)
-    warn(
-        f"{content.source} is a velocity field: its places are good to centimetres only, and "
-        "are dated at the middle of their data. Use it for its velocities.",
-        content.notes,
-    )
+    caveat = "its places are good to centimetres only, and are dated at the middle of their data"
+    velocities.set_from_local(content, records, 0.05, caveat)
     frame = header_frame(content, remarks=re.sub("[._]", " ", content.source))
     return solution_of(content, records, frame, "MIDAS")

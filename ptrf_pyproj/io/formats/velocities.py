@@ -71,11 +71,14 @@ def sigmas(words: Sequence[str]) -> list[float]:
     return [fields.number(word) or fields.half_last_digit(word) for word in words]
 
 
-def set_from_local(records: list[Record], sigma: float) -> None:
+def set_from_local(content: Content, records: list[Record], sigma: float, caveat: str) -> None:
     """From each record's `place` (lon, lat, height), `local` velocity and `errors` to X, Y, Z.
 
-    The places are rough, and get this `sigma`.
+    The places are rough, and get this `sigma` and a warning with the `caveat`.
     """
+    warn(
+        f"{content.source} is a velocity field: {caveat}. Use it for its velocities.", content.notes
+    )
     if not records:
         return
     places, local, errors = (
