@@ -1,4 +1,6 @@
 from . import datasets as datasets
+from .calibration.calibrate import calibrate_site as calibrate_site
+from .calibration.result import SiteCalibration as SiteCalibration
 from .combination.combine import combine as combine
 from .combination.datum import FixedDatum as FixedDatum
 from .combination.datum import MinimumConstraints as MinimumConstraints

@@ -4,13 +4,10 @@ import functools
 from typing import Any
 
 from geopandas import GeoDataFrame
-from pyproj import CRS, Transformer
-from pyproj.exceptions import ProjError
+from pyproj import CRS
 
 from ptrf_pyproj import registry
-from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.files import PathLike
-from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.helmert.published import BetweenFrames
@@ -18,27 +15,11 @@ from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.side_files import read_psd
 from ptrf_pyproj.io.writing import write_stations
 from ptrf_pyproj.layers.apply import by_partition
-from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.motion.naming import ModelLike, NoModel, as_model
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import move
 from ptrf_pyproj.stations.motion import with_velocities
 from ptrf_pyproj.stations.solution import Solution
-
-
-def _between_heights(layer: GeoDataFrame, source: CRS, target: CRS) -> GeoDataFrame:
-    """Within one frame, by PROJ's geoid grids. Without the grid it would leave Z as it is."""
-    if layer.geometry.has_z.any():
-        try:
-            Transformer.from_crs(source.to_3d(), target.to_3d(), allow_ballpark=False)
-        except ProjError as error:
-            raise PtrfError(
-                f"PROJ has no installed grid between the heights of {source.name} and those of "
-                f"{target.name}, and one of them is not ellipsoidal. projsync installs grids."
-            ) from error
-        layer = layer.set_crs(source.to_3d(), allow_override=True)
-        return layer.to_crs(target.to_3d()).set_crs(target, allow_override=True)
-    return layer.to_crs(target)
 
 
 def _to_crs(layer: GeoDataFrame, crs: CRS, **options: Any) -> GeoDataFrame:
@@ -121,11 +102,6 @@ class Accessor:
         source, target = table.crs_of(self._layer), registry.as_crs(crs)
         in_time = to_epoch is not None or velocity is not None
         model = (as_model(velocity) or NoModel()) if in_time else None
-        compound = source.is_compound or target.is_compound
-        if compound and frames.same_frame(source, target) and not in_time:
-            result = _between_heights(self._layer, source, target)
-            Timing(self._layer, epoch).label(result)
-            return result
         return BetweenFrames(source, target).apply(
             self._layer,
             epoch=epoch,

@@ -2,14 +2,20 @@
 
 import html
 import json
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 # Called with the name of a stage, the steps done, and their total where it is known.
 Progress = Callable[[str, int, int | None], None]
+
+
+# Keys of a table's `attrs`: each cell's decimals by column, and where the rest of its rows are.
+_DECIMALS, _REST = "decimals", "rest"
+_FEW = 8  # rows
 
 
 def no_progress(stage: str, done: int, total: int | None) -> None:
@@ -29,8 +35,9 @@ class Summary:
     def to_text(self, max_rows: int | None = 70) -> str:
         parts = ["\n".join([self.title, *self.verdict])]
         for caption, table in self.shown_tables().items():
-            text = table.to_string(index=False, max_rows=max_rows, na_rep="", float_format=_number)
-            parts.append(f"{caption}\n{text}")
+            head, rest = _shortened(_formatted(table))
+            text = head.to_string(index=False, max_rows=max_rows, na_rep="", float_format=_number)
+            parts.append("\n".join([caption, text, *rest]))
         if self.notes:
             parts.append("\n".join(["Notes", *(f"- {note}" for note in self.notes)]))
         return "\n\n".join(parts)
@@ -39,7 +46,9 @@ class Summary:
         parts = [f"<h4>{html.escape(self.title)}</h4>"]
         parts += [f"<p>{html.escape(line)}</p>" for line in self.verdict]
         for caption, table in self.shown_tables().items():
-            parts += [f"<h5>{html.escape(caption)}</h5>", table_html(table, max_rows=30)]
+            head, rest = _shortened(_formatted(table))
+            parts += [f"<h5>{html.escape(caption)}</h5>", table_html(head, max_rows=30)]
+            parts += [f"<p>{html.escape(line)}</p>" for line in rest]
         parts += [f"<p><small>{html.escape(note)}</small></p>" for note in self.notes]
         return "\n".join(parts)
 
@@ -74,8 +83,62 @@ def table_html(table: pd.DataFrame, max_rows: int | None = None) -> str:
     """A table as HTML, with every cell escaped."""
     with pd.option_context("display.max_colwidth", None):
         return str(
-            table.to_html(index=False, max_rows=max_rows, na_rep="", float_format=_number, border=0)
+            _formatted(table).to_html(
+                index=False, max_rows=max_rows, na_rep="", float_format=_number, border=0
+            )
         )
+
+
+def worst_first(table: pd.DataFrame, name: str = "rejected") -> pd.DataFrame:
+    """By `normalized`. Text shows a few rows, and says that the result's `name` has the rest."""
+    ordered = table.copy()
+    if "normalized" in table:
+        ordered = table.sort_values("normalized", ascending=False, kind="stable")
+    ordered.attrs[_REST] = f"the result's {name}, in {name}.csv of its folder, and in the report"
+    return ordered
+
+
+def decimals_for(sigmas: Any, usual: Any = 3) -> list[int]:
+    """Enough for two digits of each sigma, but at most two more than `usual`, which is for none.
+
+    >>> decimals_for([12.3, 0.45, 0.00001, 0, np.nan])
+    [0, 2, 5, 3, 3]
+    """
+    sizes = np.nan_to_num(np.asarray(sigmas, float))
+    needed = 1 - np.floor(np.log10(np.where(sizes > 0, sizes, 1)))
+    return list(np.where(sizes > 0, needed.clip(0, np.add(usual, 2)), usual).astype(int).tolist())
+
+
+def with_decimals(table: pd.DataFrame, decimals: Mapping[str, Sequence[int]]) -> pd.DataFrame:
+    """The same numbers, to be shown with so many decimals in each row of these columns."""
+    marked = table.copy()
+    marked.attrs[_DECIMALS] = {name: list(each) for name, each in decimals.items()}
+    return marked
+
+
+def parameter_table(
+    values: pd.Series, sigmas: pd.DataFrame, units: Sequence[str], finest: Any, usual: Any = 3
+) -> pd.DataFrame:
+    """Values and their errors. The values have the digits that the errors `finest` call for."""
+    table = pd.DataFrame({"parameter": values.index, "value": values}).join(sigmas)
+    decimals = {str(name): decimals_for(column, usual) for name, column in sigmas.items()}
+    return with_decimals(
+        table.assign(unit=units), {"value": decimals_for(finest, usual), **decimals}
+    )
+
+
+def _formatted(table: pd.DataFrame) -> pd.DataFrame:
+    shown = table.copy()
+    for name, decimals in shown.attrs.pop(_DECIMALS, {}).items():
+        cells = zip(table[name], decimals, strict=True)
+        shown[name] = ["" if pd.isna(value) else f"{value:z.{count}f}" for value, count in cells]
+    return shown
+
+
+def _shortened(table: pd.DataFrame) -> tuple[pd.DataFrame, list[str]]:
+    if _REST not in table.attrs or len(table) <= _FEW + 4:
+        return table, []
+    return table[:_FEW], [f"The worst {_FEW} of {len(table)}. All are in {table.attrs[_REST]}."]
 
 
 def _number(value: float) -> str:

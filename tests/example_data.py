@@ -67,6 +67,7 @@ def write_examples(folder):
     )
     write_velocities(folder)
     write_series(folder)
+    write_site(folder)
 
 
 def write_velocities(folder):
@@ -92,6 +93,20 @@ def write_series(folder):
     table.insert(0, "epoch", series["epoch"].round(4))
     table.insert(0, "id", series["id"])
     table.to_csv(folder / "simulated_series.csv", index=False)
+
+
+def write_site(folder):
+    """A mine grid turned by −18°. P5 is wrong by 20 cm in the map grid."""
+    random = np.random.default_rng(15)
+    site = random.uniform([1000, 2000, 90], [1500, 2300, 110], (8, 3)).round(3)
+    flat = 0.9996 * np.exp(np.radians(-18) * 1j) * (site[:, 0] + 1j * site[:, 1])
+    grid = np.column_stack([flat.real, flat.imag, site[:, 2]]) + np.array([512000, 5399000, 212.5])
+    grid += random.normal(0, 0.004, grid.shape)
+    grid[4, 0] += 0.2
+    for name, values in (("site", site), ("site_utm", grid)):
+        table = pd.DataFrame(values.round(3), columns=["easting", "northing", "height"])
+        table.insert(0, "id", [f"P{n + 1}" for n in range(8)])
+        table.to_csv(folder / f"simulated_{name}.csv", index=False)
 
 
 if __name__ == "__main__":

@@ -115,7 +115,6 @@ def test_the_frame_is_checked(random):
         ((9, 148, 0), 7911, "outside"),
         ((9, 48, 0), 5332, "degrees"),
         ((9, 48), 5332, "2D"),
-        ((5e5, 5e6, 10), "EPSG:25832+7837", "ellipsoidal"),
     ],
 )
 def test_bad_coordinates(point, crs, cause):

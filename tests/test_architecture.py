@@ -9,10 +9,11 @@ import ptrf_pyproj
 LEVELS = [
     {"__main__", "__init__"},
     {"cli"},
+    {"qgis_plugin", "exporting"},
     {"report"},
     {"realization", "series", "accessor", "transforming"},
     {"datasets"},
-    {"selection", "combination"},
+    {"selection", "combination", "calibration"},
     {"estimation"},
     {"motion"},
     {"io", "figures"},

@@ -247,7 +247,7 @@ def hostile_report(workplace):
 def test_a_report_is_self_contained_and_names_stay_text(workplace):
     page = hostile_report(workplace)
     assert (
-        "<script" not in page
+        page.count("<script") == 1
         and "&lt;script&gt;" in page
         and "http" not in page.replace("base64", " ").split(" ")
     )
@@ -276,7 +276,7 @@ def test_a_report_opens_in_chromium(workplace):
         (workplace / "report.html").as_uri(),
     ]
     page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
-    assert "<title>Realization" in page and page.count("<img") == 4
+    assert "<title>Realization" in page and page.count("<img") == 5
 
 
 READERS = ["info", "convert", "estimate", "select", "combine", "realize", "transform"]
@@ -308,7 +308,7 @@ GRID = "data/simulated_control_grid.csv"
         (f"estimate {A} {GRID}", "--target-crs"),
         (f"info {GRID}", "--crs"),
         (f"combine a={A} g={GRID} --fix a", "--crs g=CRS"),
-        (f"estimate flat.csv {A}", "--height"),
+        ("select flat.csv -n 4", "--height"),
         (f"select {A}", "-n, --tolerance and --target-error"),
         (f"select {A} -n 4 --aim area", "--aim area and --area"),
         (f"select {A} -n 4 --keep S000,S001 --min-spacing 1e8", "--keep and --min-spacing"),

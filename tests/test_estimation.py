@@ -237,7 +237,12 @@ def test_bad_input(random):
         (good, good.assign(sx=[1, 1, np.nan, 1, 1]), {}, "target: Station P002.*missing"),
         (good.assign(sx=0), good.assign(sx=0), {}, "zero"),
         (good.assign(id="A"), good, {}, "duplicate"),
-        (good.set_geometry(good.force_2d()), good, {}, "height"),
+        (
+            good.set_geometry(good.force_2d().where(good.index > 1, good.geometry)),
+            good,
+            {},
+            "height",
+        ),
         (good, good, {"reject": -1}, "positive"),
         (good, good, {"parameters": ["scale"]}, "Unknown parameter"),
         (xyz, good, {}, "GeoDataFrame"),

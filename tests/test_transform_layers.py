@@ -395,3 +395,11 @@ def test_velocities_in_any_spelling():
     assert "gives only the frame" in transform(
         "in.gpkg", "out.gpkg", (9000, "EPSG:9067"), check_frames=False
     )
+
+
+def test_a_path_that_gdal_would_take_for_another(tmp_path):
+    point = geopandas.GeoSeries.from_xy([9], [50], [300], crs=7912).to_frame("geometry")
+    for name in ("a;b.gpkg", "a!b.gpkg"):
+        with pytest.raises(PtrfError, match="Rename"):
+            point.ptrf.to_file(tmp_path / name)
+    assert not list(tmp_path.glob("[ab]*"))

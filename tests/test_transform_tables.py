@@ -365,7 +365,7 @@ def test_every_label_is_renewed_and_blank_heights_are_filled(run, tmp_path):
     close(back["height"], [5], 1e-6)
 
 
-def test_geoid_heights_are_refused(run):
+def test_geoid_heights_need_their_grid(run):
     for target in ("EPSG:25830+5782", "EPSG:4258+5782"):
         with pytest.raises(PtrfError, match="not ellipsoidal"):
             run("lon,lat,height\n-3.7,40.4,600\n", ("ED50", target))

@@ -5,13 +5,14 @@ that ``--help`` loads neither pandas nor geopandas.
 """
 
 import io
+import signal
 import sys
 from typing import Annotated
 
 import typer
 
 import ptrf_pyproj as ptrf
-from ptrf_pyproj.cli import files, frames, motion, networks, series
+from ptrf_pyproj.cli import files, frames, gis, motion, networks, series
 from ptrf_pyproj.cli.console import guarded
 
 app = typer.Typer(
@@ -32,6 +33,9 @@ for _command in (
     files.transform,
     motion.velocities,
     series.stack,
+    gis.calibrate,
+    gis.export,
+    gis.qgis_plugin,
 ):
     app.command()(guarded(_command))
 
@@ -59,4 +63,6 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # σ₀ and → on a legacy console
+    # A run that is stopped from outside, as by QGIS, still removes its scratch files.
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     app(prog_name="ptrf")

@@ -93,6 +93,13 @@ def show(summary: Any, as_json: bool) -> None:
     typer.echo(summary.to_json() if as_json else summary.to_text(max_rows=None))
 
 
+def show_export(export: Any) -> None:
+    """The text alone on standard output, so that a script can take it."""
+    typer.echo(export.text)
+    for note in export.notes:
+        say("note", note)
+
+
 def save(result: Any, folder: Path | None, inputs: Iterable[Path | None], **options: Any) -> None:
     """Write a result's folder, if one was asked for."""
     if folder is not None:

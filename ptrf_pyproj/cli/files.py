@@ -1,6 +1,5 @@
 """Commands on one file: info, convert and transform."""
 
-import re
 import sys
 from pathlib import Path
 from typing import Annotated, Any
@@ -8,7 +7,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import ptrf_pyproj as ptrf
-from ptrf_pyproj.cli import console
+from ptrf_pyproj.cli import console, saved
 from ptrf_pyproj.cli import options as o
 from ptrf_pyproj.cli.reading import Reading, reads
 from ptrf_pyproj.errors import PtrfError
@@ -85,7 +84,7 @@ def transform(
     destination: Destination,
     helmert: Annotated[
         str | None,
-        Option(help="A saved transformation, EPSG:CODE, +towgs84=..., or +proj=helmert ..."),
+        Option(help="A saved fit or calibration, EPSG:CODE, +towgs84=..., or +proj=helmert ..."),
     ] = None,
     result: Annotated[Path | None, Option(help="The folder of a combine or realize run.")] = None,
     from_: Annotated[
@@ -115,17 +114,21 @@ def transform(
         bool, Option("--add-uncertainty", help="Add the parameters' errors to the sigmas.")
     ] = False,
     check_frames: Annotated[bool, Option(help="Refuse an input that is in another frame.")] = True,
-    batch_size: Annotated[int, Option(help="Features held in memory at a time.")] = 65_536,
+    batch_size: Annotated[
+        int, Option(help="Features or points held in memory at a time.")
+    ] = 65_536,
 ) -> None:
-    """Transform a vector or station file to another frame, another epoch, or both.
+    """Transform a table, a layer or a point cloud to another frame or epoch.
 
     Between two frames, each point gets the published operation of its place. A GeoPackage keeps
-    the other layers that it has.
+    the other layers that it has. For a raster, it prints the gdalwarp command to run.
 
     \b
     Example:
       ptrf transform data/simulated_a.ssc out.csv --crs ITRF2020 --from ITRF2020 --to ITRF2014
     """
+    from ptrf_pyproj.io.rasters import is_raster
+
     options = reading.options()
     if from_ and to and not (helmert or result):
         chosen: Any = (to, from_) if inverse else (from_, to)
@@ -134,27 +137,37 @@ def transform(
     else:
         chosen = _transformation(helmert, result, from_, to, None if inverse else target_crs)
         chosen = chosen.inverse() if inverse else chosen
-    saved = (helmert, result, f"{result}/result.json", *o.model_files(velocity))
+    arguments: dict[str, Any] = {
+        "crs": options.pop("crs", None),
+        "layer": options.pop("layer", None),
+        "batch_size": batch_size,
+        "reading": options,
+        "coordinates": coordinates,
+        "on_operation": lambda label: console.say("operation", label),
+        "epoch": epoch,
+        "to_epoch": to_epoch,
+        "velocity": o.model(velocity, velocity_crs),
+        "target_crs": target_crs,
+        "height": options.get("height", 0.0),
+        "add_uncertainty": add_uncertainty,
+        "check_frames": check_frames,
+    }
+    if is_raster(source):
+        from ptrf_pyproj.exporting.warping import gdalwarp_command
+        from ptrf_pyproj.transforming.job import new_job
+
+        console.show_export(gdalwarp_command(new_job(chosen, source, destination, **arguments)))
+        return
+    used = (
+        helmert and saved.in_folder(helmert),
+        result,
+        f"{result}/result.json",
+        *o.model_files(velocity),
+    )
+    inputs = [*(path for path in used if path and is_file(str(path))), *reading.files()]
     with console.progress_bar() as progress:
         count = ptrf.transform_file(
-            chosen,
-            source,
-            destination,
-            crs=options.pop("crs", None),
-            layer=options.pop("layer", None),
-            batch_size=batch_size,
-            progress=progress,
-            inputs=[*(path for path in saved if path and is_file(str(path))), *reading.files()],
-            reading=options,
-            coordinates=coordinates,
-            on_operation=lambda label: console.say("operation", label),
-            epoch=epoch,
-            to_epoch=to_epoch,
-            velocity=o.model(velocity, velocity_crs),
-            target_crs=target_crs,
-            height=options.get("height", 0.0),
-            add_uncertainty=add_uncertainty,
-            check_frames=check_frames,
+            chosen, source, destination, progress=progress, inputs=inputs, **arguments
         )
     sys.stderr.write(f"Wrote {count} rows to {destination}.\n")
 
@@ -163,23 +176,10 @@ def _transformation(
     helmert: str | None, result: Path | None, start: str | None, end: str | None, target: str | None
 ) -> Any:
     if helmert and not (result or start or end):
-        return _one_helmert(helmert, target)
+        return saved.single(helmert, target)
     if result and not helmert and (start or end):
-        saved = ptrf.Transformations.load(result)
-        if start and end:
-            return saved.between(start, end)
-        return saved[start].inverse() if start else saved[str(end)]
+        return saved.one_of_result(result, start, end)
     raise PtrfError(
         "Give one transformation: --helmert FILE; --result FOLDER with --from or --to; "
         "--from and --to with two frames; or --to-epoch alone."
     )
-
-
-def _one_helmert(given: str, target_crs: str | None) -> Any:
-    text = Path(given).read_text(errors="replace") if is_file(given) else given
-    if re.fullmatch(r"(?i)\s*(EPSG:)?\d+\s*", text):
-        return ptrf.Helmert.from_epsg(text)
-    if text.lstrip().startswith("{") or not re.search("proj=|towgs84", text):
-        return ptrf.Helmert.load(given)
-    # Such parameters lead to WGS 84, or to whichever frame the user takes for it.
-    return ptrf.Helmert.from_proj(text, target_crs=target_crs if "towgs84" in text else None)

@@ -32,6 +32,9 @@ def estimate(
         str | None, o.choice("centroid or X,Y,Z: the Molodensky-Badekas form.")
     ] = None,
     height_factor: Annotated[float, Option(help="Multiplies the sigmas of heights.")] = 1.0,
+    horizontal: Annotated[
+        bool, Option("--horizontal", help="Ignore heights, as is done if a set has none.")
+    ] = False,
     compare: Annotated[
         bool, Option("--compare", help="Show EPSG's parameters beside the fit.")
     ] = False,
@@ -49,6 +52,8 @@ def estimate(
     Example:
       ptrf estimate data/simulated_a.ssc data/simulated_b.snx --reject 3.5 -o out
     """
+    from ptrf_pyproj.io.flat import flat_tolerated
+
     held = {
         name.lower(): o.number(text, "--hold") for name, text in o.pairs(hold, "--hold").items()
     }
@@ -57,7 +62,7 @@ def estimate(
     for role, options in reading.by_input(paths).items():
         options |= {"crs": crss[role]} if crss[role] else {}
         options = at_epoch(options, epoch, allow_epoch_mismatch)
-        sets.append(read(paths[role], options, {"crs": f"--{role}-crs"}))
+        sets.append(read(paths[role], options, {"crs": f"--{role}-crs"}, flat_tolerated))
     fit = ptrf.estimate_helmert(
         sets[0],
         sets[1],
@@ -70,6 +75,7 @@ def estimate(
         convention=convention,
         pivot=pivot if pivot in (None, "centroid") else o.numbers(str(pivot), "--pivot"),
         height_factor=height_factor,
+        horizontal=horizontal,
         velocity=o.model(velocity, velocity_crs),
         allow_epoch_mismatch=allow_epoch_mismatch,
     )

@@ -101,11 +101,19 @@ def _columns(texts: list[str]) -> dict[str, str] | str:
     return texts[0] if is_list else o.pairs(texts, "--column")
 
 
-def read(path: Path, options: Mapping[str, Any], names: Mapping[str, str] | None = None) -> Any:
-    """A `Solution`. `names` has the options that stand for an argument for just this input."""
+def read(
+    path: Path,
+    options: Mapping[str, Any],
+    names: Mapping[str, str] | None = None,
+    reader: Callable[..., Any] | None = None,
+) -> Any:
+    """What `reader` gives, by default a `Solution`.
+
+    `names` has the options that stand for an argument for just this input.
+    """
     with wording.naming(names or {}):
-        solution = ptrf.read_solution(path, **options)
-        return replace(solution, notes=tuple(map(wording.in_options, solution.notes)))
+        found = (reader or ptrf.read_solution)(path, **options)
+        return replace(found, notes=tuple(map(wording.in_options, found.notes)))
 
 
 def at_epoch(options: Mapping[str, Any], epoch: str | None, allow_mismatch: bool) -> dict[str, Any]:
@@ -122,20 +130,19 @@ def reads(several: str = "", without: Collection[str] = ()) -> Callable[..., Any
 
     def decorate(command: Callable[..., None]) -> Callable[..., None]:
         names = [name for name in _VALUES if name not in without]
+        flags = {name: text for name, text in _FLAGS.items() if name not in without}
 
         @functools.wraps(command)
         def run(**given: Any) -> None:
             values = {name: given.pop(name) for name in names}
-            reading = Reading(
-                values, given.pop("column") or [], [n for n in _FLAGS if given.pop(n)]
-            )
+            reading = Reading(values, given.pop("column") or [], [n for n in flags if given.pop(n)])
             command(reading=reading, **given)
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "reading"]
         added = {name: _annotation(name, several) for name in names}
         column = f"{_COLUMN} Start with {several}: for one input." if several else _COLUMN
         added["column"] = Annotated[list[str] | None, Option("--column", "--columns", help=column)]
-        for name, text in _FLAGS.items():
+        for name, text in flags.items():
             added[name] = Annotated[bool, Option(f"--{name}", help=text)]
         parameters = own + [
             inspect.Parameter(

@@ -13,7 +13,11 @@ _ARGUMENT = re.compile(
     r"(?<![^\s(])(?:([a-z_]+)=(True|False|'[^']*'|\{[^}]*\}|(?=[\s.,;:)]|$))"
     r"|([a-z]+(?:_[a-z]+)+)(?=[\s,;:)]|\.?$|\.\s))"
 )
-_FUNCTIONS = {"estimate_helmert": "ptrf estimate", "set_crs": "--crs"}
+_FUNCTIONS = {
+    "estimate_helmert": "ptrf estimate",
+    "set_crs": "--crs",
+    "calibrate_site": "ptrf calibrate",
+}
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj.combination.state import State
-from ptrf_pyproj.display import Displayed, Summary
+from ptrf_pyproj.display import Displayed, Summary, worst_first
 from ptrf_pyproj.errors import PtrfError, require_choice
 from ptrf_pyproj.figures import charts, maps
 from ptrf_pyproj.geodesy.dates import EpochLike
@@ -89,11 +89,19 @@ class Combination(Displayed):
 
     def plot(self, ax: Any = None, *, solution: str | None = None) -> Any:
         """A map of the horizontal residuals, of all solutions or of one."""
-        used, out = self.residuals, self.rejected
-        if solution is not None:
-            require_choice("solution", solution, self.statistics.index)
-            used, out = (rows[rows["solution"] == solution] for rows in (used, out))
+        used, out = (self._rows_of(solution, rows) for rows in (self.residuals, self.rejected))
         return maps.plot_residuals(used, out, f"Residuals, {solution or self._name}", ax)
+
+    def plot_vertical(self, ax: Any = None, *, solution: str | None = None) -> Any:
+        """A map of the vertical residuals, of all solutions or of one."""
+        title = f"Vertical residuals, {solution or self._name}"
+        return maps.plot_vertical(self._rows_of(solution, self.residuals), title, ax)
+
+    def _rows_of(self, solution: str | None, rows: GeoDataFrame) -> GeoDataFrame:
+        if solution is None:
+            return rows
+        require_choice("solution", solution, self.statistics.index)
+        return rows[rows["solution"] == solution]
 
     def plot_parameters(self, ax: Any = None) -> Any:
         """Each solution's parameters with error bars."""
@@ -140,7 +148,7 @@ class Combination(Displayed):
             **self.transformations.summary().tables,
             "Fit of each solution": scatter,
             "Largest residuals against the reference": self.worst_of_datum(),
-            "Rejected": in_millimetres(self.rejected),
+            "Rejected": worst_first(in_millimetres(self.rejected)),
         }
         figures = {
             "sigma0": self.sigma0,

@@ -13,6 +13,7 @@ from ptrf_pyproj.combination.unknowns import Unknowns
 from ptrf_pyproj.errors import listing, warn
 from ptrf_pyproj.estimation import solver
 from ptrf_pyproj.estimation.outliers import solve_rejecting
+from ptrf_pyproj.estimation.spatial import Spatial
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.design import centred_design, enu_axes
@@ -40,7 +41,7 @@ class Comparison:
             self.pairs.values.shape
         )
 
-    def _problem(self, chosen: BoolArray) -> solver.Problem:
+    def _problem(self, chosen: BoolArray) -> Spatial:
         """A Helmert fit between the two, at the mean date of the data."""
         pairs, test, width = self.pairs, self.solved.test, self.pairs.values.shape[1]
         date = float(pairs.dates.mean())
@@ -54,8 +55,8 @@ class Comparison:
         ends = [values[chosen] @ move.T for values in (self._frame, pairs.values)]
         errors = sparse.csr_array(linalg.block_diagonal(move @ blocks @ move.T))
         start = Model((0.0,) * (7 * width // 3), date or None)
-        return solver.Problem(
-            ends[0], ends[1], errors, start, np.ones(len(start.values), dtype=bool), weighted
+        return Spatial(
+            ends[0], ends[1], errors, weighted, start, np.ones(len(start.values), dtype=bool)
         )
 
     def outliers(self, threshold: float) -> BoolArray:

@@ -12,10 +12,12 @@ from scipy import sparse
 
 from ptrf_pyproj.errors import PtrfError, prefixed, require_choice, require_positive, warn
 from ptrf_pyproj.estimation import solver
+from ptrf_pyproj.estimation.horizontal import OPEN, Horizontal, open_cofactor, solve_horizontal
 from ptrf_pyproj.estimation.outliers import solve_rejecting
 from ptrf_pyproj.estimation.rates import Fit, with_velocity_sigmas
-from ptrf_pyproj.estimation.result import LEAVE_ONE_OUT, HelmertFit
-from ptrf_pyproj.estimation.solver import Estimate, Problem
+from ptrf_pyproj.estimation.result import HelmertFit
+from ptrf_pyproj.estimation.solver import Estimate
+from ptrf_pyproj.estimation.spatial import Spatial, linear_model_error, similarity
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, as_floats
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
@@ -23,12 +25,13 @@ from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.geodesy.units import EARTH_RADIUS, NAMES, unit_sizes
 from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.helmert.transformation import Helmert
+from ptrf_pyproj.io.flat import flat_tolerated
 from ptrf_pyproj.io.inputs import StationsLike, for_fit
 from ptrf_pyproj.motion.naming import ModelLike, as_model, moved_by
-from ptrf_pyproj.stations import motion, table, terms
+from ptrf_pyproj.stations import flat, motion, table, terms
 from ptrf_pyproj.stations.epochs import common_epoch, settle
 from ptrf_pyproj.stations.matching import FAR_APART, match
-from ptrf_pyproj.stations.residuals import OUTLIER, ROUNDING, wrms
+from ptrf_pyproj.stations.residuals import LEAVE_ONE_OUT, OUTLIER, ROUNDING, with_up, wrms
 from ptrf_pyproj.stations.solution import Solution
 
 _STRONG_CORRELATION = 0.99
@@ -50,6 +53,7 @@ def estimate_helmert(
     height_factor: float = 1.0,
     allow_epoch_mismatch: bool = False,
     velocity: ModelLike | None = None,
+    horizontal: bool = False,
 ) -> HelmertFit:
     """The transformation source → target, by least squares with the errors of both sets.
 
@@ -73,6 +77,8 @@ def estimate_helmert(
         Compare sets at different epochs even though they have no velocities.
     velocity
         A model that moves the stations that have no velocity: see ``gdf.ptrf.to_crs``.
+    horizontal
+        Fit longitudes and latitudes alone, as is done anyway if a set has no ellipsoidal heights.
 
     Examples
     --------
@@ -82,7 +88,9 @@ def estimate_helmert(
     """
     require_positive("reject", reject)
     require_positive("height_factor", height_factor)
-    given = {"source": for_fit(source), "target": for_fit(target)}
+    given = {"source": for_fit(flat_tolerated(source)), "target": for_fit(flat_tolerated(target))}
+    if cause := _why_horizontal(given, horizontal, rates, height_factor):
+        given = {role: flat.raised(solution) for role, solution in given.items()}
     epoch = common_epoch(reversed(given.values())) if epoch is None else as_epoch(epoch)
     if velocity is not None and rates:
         raise PtrfError("rates=True needs the stations' own velocities, not those of velocity=.")
@@ -93,37 +101,49 @@ def estimate_helmert(
     if rates and epoch is None:
         raise PtrfError("rates=True needs stations with velocities and their epoch.")
     start = Model(tuple(values), epoch, convention, exact)
-    options = _Options(start, free, pivot, height_factor, reject, allow_epoch_mismatch)
+    options = _Options(start, free, pivot, height_factor, reject, allow_epoch_mismatch, bool(cause))
     fit = (
         with_velocity_sigmas(given, functools.partial(_fit, options=options))
         if rates
         else _fit(given, options)
     )
-    first, second, problem, estimate, notes = (
-        fit.source,
-        fit.target,
-        fit.problem,
-        fit.estimate,
-        fit.notes,
-    )
-    far_apart = fit.far_apart
-    _warn_about(problem, estimate, notes)
-    residuals = _residual_table(first.stations, second.stations, problem, estimate)
+    if cause:
+        warn(OPEN.format(cause), fit.notes)
+    _warn_about(fit.problem, fit.estimate, fit.notes)
+    return _result(fit)
+
+
+def _why_horizontal(
+    given: Mapping[str, Solution], wanted: bool, rates: bool, height_factor: float
+) -> str | None:
+    lacks = {role: flat.lack_of(solution.stations) for role, solution in given.items()}
+    causes = [f"the {role} has {lack}" for role, lack in lacks.items() if lack]
+    cause = " and ".join(causes) or ("horizontal= is given" if wanted else None)
+    if cause and (rates or height_factor != 1):
+        option = "rates=True" if rates else "height_factor="
+        raise PtrfError(f"{option} needs ellipsoidal heights, but {cause}.")
+    return cause
+
+
+def _result(fit: Fit) -> HelmertFit:
+    problem, estimate = fit.problem, fit.estimate
+    residuals = _residual_table(fit.source.stations, fit.target.stations, problem, estimate)
     used = residuals[estimate.kept]
+    cofactor = estimate.parameter_cofactor
+    if isinstance(problem, Horizontal):
+        cofactor = open_cofactor(problem, estimate)
     helmert = Helmert(
         estimate.model,
-        estimate.parameter_cofactor * estimate.test.variance_factor,
-        first.stations.crs,
-        second.stations.crs,
-        accuracy=float(np.linalg.norm(wrms(used))),
+        cofactor * estimate.test.variance_factor,
+        fit.source.stations.crs,
+        fit.target.stations.crs,
+        accuracy=float(np.linalg.norm(wrms(used).dropna())),
         area=table.area_around(problem.source[:, :3]),
     )
     outliers = residuals[~estimate.kept].assign(reason=OUTLIER)
-    rejected = pd.concat([outliers, far_apart]) if len(far_apart) else outliers
+    rejected = pd.concat([outliers, fit.far_apart]) if len(fit.far_apart) else outliers
     rejected = rejected.drop(columns=LEAVE_ONE_OUT)
-    return HelmertFit(
-        helmert, used, rejected, estimate.test, estimate.parameter_cofactor, tuple(notes)
-    )
+    return HelmertFit(helmert, used, rejected, estimate.test, cofactor, tuple(fit.notes))
 
 
 @dataclass(frozen=True)
@@ -134,6 +154,7 @@ class _Options:
     height_factor: float
     reject: float | None
     allow_mismatch: bool
+    horizontal: bool
 
 
 def _fit(given: Mapping[str, Solution], options: _Options, weighted: bool | None = None) -> Fit:
@@ -148,7 +169,9 @@ def _fit(given: Mapping[str, Solution], options: _Options, weighted: bool | None
     notes = [f"{role}: {note}" for role, solution in sets.items() for note in solution.notes]
     motion.warn_if_mixed({role: solution.stations for role, solution in sets.items()}, notes)
     first, second, far_apart = _common_points(sets, notes)
-    _require_enough(len(first.stations), options.free)
+    _require_enough(len(first.stations), options.free, options.horizontal)
+    if options.horizontal:
+        second = flat.level_with(second, first)
     start, end = (_labelled(role, s, width) for role, s in zip(sets, (first, second), strict=True))
     pivot: Any = start[0][:, :3].mean(axis=0) if isinstance(options.pivot, str) else options.pivot
     covariance = _difference_covariance(start, end, model.exact, options.height_factor, notes)
@@ -158,15 +181,13 @@ def _fit(given: Mapping[str, Solution], options: _Options, weighted: bool | None
         "its sigmas are zero in both sets, which would be infinite weight",
     )
     weighted = (start[1] is not None or end[1] is not None) if weighted is None else weighted
-    problem = Problem(
-        start[0], end[0], covariance, replace(model, pivot=pivot), options.free, weighted
+    problem = Spatial(
+        start[0], end[0], covariance, weighted, replace(model, pivot=pivot), options.free
     )
-    every = np.ones(len(problem.source), dtype=bool)
-    estimate = (
-        solver.solve(problem, every)
-        if options.reject is None
-        else solve_rejecting(problem, options.reject)
-    )
+    if options.horizontal:
+        problem, estimate = solve_horizontal(problem, options.reject)
+    else:
+        estimate = solve_rejecting(problem, options.reject)
     return Fit(first, second, far_apart, problem, estimate, notes)
 
 
@@ -227,8 +248,9 @@ def _held(
     return values * unit_sizes(units, count), free
 
 
-def _require_enough(count: int, free: BoolArray) -> None:
+def _require_enough(count: int, free: BoolArray, horizontal: bool) -> None:
     needed = 3 if free[4:7].all() else -(-free[:7].sum() // 3) or 1
+    needed = min(-(-free.sum() // 2), 2) if horizontal else needed
     if count < needed:
         raise PtrfError(
             f"The sets have {count} common points, fewer than the "
@@ -247,7 +269,7 @@ def _difference_covariance(
     """C_target + M·C_source·Mᵀ, stretched along the vertical by `height_factor`."""
     (start, first), (end, second) = source, target
     if first is not None and exact and len(start) >= 3:
-        first = linalg.turned(solver.similarity(start[:, :3], end[:, :3])[0], first)
+        first = linalg.turned(similarity(start[:, :3], end[:, :3])[0], first)
     if first is None and second is None:
         notes.append("Neither set has sigmas: weights are equal, and σ₀ is in metres.")
         covariance = sparse.eye_array(start.size, format="csr")
@@ -265,10 +287,10 @@ def _difference_covariance(
     return linalg.sandwich(linalg.block_diagonal(stretch), covariance)
 
 
-def _warn_about(problem: Problem, estimate: Estimate, notes: list[str]) -> None:
+def _warn_about(problem: Spatial, estimate: Estimate, notes: list[str]) -> None:
     angle = np.linalg.norm(estimate.model.values[4:7])
     if not estimate.model.exact and angle**2 * EARTH_RADIUS > ROUNDING:
-        gap, noise = solver.linear_model_error(problem, estimate)
+        gap, noise = linear_model_error(problem, estimate)
         if gap > max(noise, ROUNDING):
             warn(
                 f"The linear model is off by up to {gap * 1000:.3g} mm at these rotations, more "
@@ -280,7 +302,7 @@ def _warn_about(problem: Problem, estimate: Estimate, notes: list[str]) -> None:
     sigmas = np.sqrt(cofactor.diagonal())
     matrix = cofactor / np.outer(sigmas, sigmas)
     # The smallest eigenvalue also sees a parameter that several others explain together.
-    if np.linalg.eigvalsh(matrix)[0] < 1 - _STRONG_CORRELATION:
+    if problem.width > 2 and np.linalg.eigvalsh(matrix)[0] < 1 - _STRONG_CORRELATION:
         correlations = abs(np.tril(matrix, -1))
         i, j = np.unravel_index(correlations.argmax(), correlations.shape)
         warn(
@@ -293,13 +315,13 @@ def _warn_about(problem: Problem, estimate: Estimate, notes: list[str]) -> None:
 
 
 def _residual_table(
-    source: GeoDataFrame, target: GeoDataFrame, problem: Problem, estimate: Estimate
+    source: GeoDataFrame, target: GeoDataFrame, problem: Spatial, estimate: Estimate
 ) -> GeoDataFrame:
     local = solver.local_residuals(problem, estimate)
     columns = local.to_table(estimate.test.yardstick)
-    predicted = np.full((len(source), 3), np.nan)
-    predicted[estimate.kept] = solver.leave_one_out(estimate, local.removable)[:, :3]
-    columns[LEAVE_ONE_OUT] = np.einsum("nij,nj->ni", enu_axes(problem.target[:, :3]), predicted)
+    columns[LEAVE_ONE_OUT] = with_up(solver.leave_one_out(problem, estimate, local.removable))[
+        :, :3
+    ]
     extra = table.attributes(target).drop(
         columns=[*source.columns, *table.NUMBERS], errors="ignore"
     )

@@ -11,10 +11,9 @@ import numpy as np
 from scipy import special
 
 from ptrf_pyproj.estimation import solver
-from ptrf_pyproj.estimation.solver import Estimate, Problem, Undetermined
+from ptrf_pyproj.estimation.solver import Estimate, M, Problem, Undetermined
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, IntArray
-from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.stations.residuals import ROUNDING
 
 _TRIALS = 200  # with half the stations wrong, all triples miss with a chance of 1e-11
@@ -22,10 +21,10 @@ _SCORED = 1000  # stations on which a trial is scored
 _FREE_ROUNDS = 20  # after these, stations only leave, which ends any cycle
 
 
-def solve_rejecting(problem: Problem, threshold: float) -> Estimate:
-    """The fit on those stations whose normalized residuals are within the threshold."""
-    every = np.ones(len(problem.source), dtype=bool)
-    if len(every) <= 3:
+def solve_rejecting(problem: Problem[M], threshold: float | None) -> Estimate[M]:
+    """The fit on those points whose normalized residuals are within the threshold, if any."""
+    every = problem.every
+    if threshold is None or len(every) <= problem.fewest:
         return solver.solve(problem, every)
     try:
         estimate = _robust_start(problem, threshold)
@@ -37,7 +36,7 @@ def solve_rejecting(problem: Problem, threshold: float) -> Estimate:
         limit = estimate.test.limit_for_others(threshold)
         readmitted = (normalized <= limit) & (round_ < _FREE_ROUNDS)
         kept = np.where(estimate.kept, (normalized <= threshold) | ~local.removable, readmitted)
-        if (kept == estimate.kept).all() or kept.sum() < 3:
+        if (kept == estimate.kept).all() or kept.sum() < problem.fewest:
             break
         try:
             estimate = solver.solve(problem, kept)
@@ -46,31 +45,30 @@ def solve_rejecting(problem: Problem, threshold: float) -> Estimate:
     return estimate
 
 
-def _robust_start(problem: Problem, threshold: float) -> Estimate:
+def _robust_start(problem: Problem[M], threshold: float) -> Estimate[M]:
     """Screen twice: gross errors may have bent the model about which the first is linearized."""
-    every = np.ones(len(problem.source), dtype=bool)
-    first = _clean_majority(problem, solver.first_guess(problem, every), threshold)
+    first = _clean_majority(problem, problem.first_guess(problem.every), threshold)
     estimate = solver.solve(problem, first)
     second = _clean_majority(problem, estimate.model, threshold)
     return estimate if (first == second).all() else solver.solve(problem, second)
 
 
-def _clean_majority(problem: Problem, model: Model, threshold: float) -> BoolArray:
-    count, width = problem.source.shape
+def _clean_majority(problem: Problem[M], model: M, threshold: float) -> BoolArray:
+    count, width = len(problem.source), problem.width
     blocks = linalg.diagonal_blocks(problem.covariance, width)
     whiten = linalg.whitening(blocks, "The covariance of the common points")
-    rows = whiten @ solver.linearize(problem, model, np.ones(count, dtype=bool))[0]
-    misclosures = solver.misclosures(problem, model)
-    values = whiten @ misclosures[:, :, None]
+    linear = problem.linearize(model, problem.every)
+    rows, prior = whiten @ linear.rows, linear.assumed()[0]
+    values = whiten @ problem.misclosures(model)[:, :, None]
     normals, vectors = rows.mT @ rows, rows.mT @ values
 
-    triples, scored = _trials(count)
-    stacked = normals[triples].sum(axis=1)
-    # The ridge only keeps a collinear triple from stopping the search.
+    subsets, scored = _trials(count, problem.fewest)
+    stacked = normals[subsets].sum(axis=1) + prior.T @ prior
+    # The ridge only keeps collinear points from stopping the search.
     ridge = 1e-13 * np.trace(stacked, axis1=1, axis2=2)[:, None, None] * np.eye(rows.shape[2])
-    steps = np.linalg.solve(stacked + ridge, vectors[triples].sum(axis=1))[:, :, 0]
+    steps = np.linalg.solve(stacked + ridge, vectors[subsets].sum(axis=1))[:, :, 0]
     squares = ((values[scored] - rows[scored] @ steps.T) ** 2).sum(axis=1)
-    majority = min(len(scored) - 1, len(scored) // 2 + 2)
+    majority = min(len(scored) - 1, len(scored) // 2 + (problem.fewest + 1) // 2)
     cuts = np.partition(squares, majority - 1, axis=0)[majority - 1]
     best = int(cuts.argmin())
 
@@ -81,10 +79,10 @@ def _clean_majority(problem: Problem, model: Model, threshold: float) -> BoolArr
     return (left**2).sum(axis=1) <= np.maximum(max(limit, cuts[best] * 1.001), rounding)
 
 
-def _trials(count: int) -> tuple[IntArray, IntArray]:
-    """Triples to try and stations to score them on: all, or a fixed pseudo-random sample."""
-    if math.comb(count, 3) <= _TRIALS:
-        return np.array(list(itertools.combinations(range(count), 3))), np.arange(count)
+def _trials(count: int, size: int) -> tuple[IntArray, IntArray]:
+    """Subsets to try and points to score them on: all, or a fixed pseudo-random sample."""
+    if math.comb(count, size) <= _TRIALS:
+        return np.array(list(itertools.combinations(range(count), size))), np.arange(count)
     random = np.random.default_rng(0)
-    triples = np.array([random.choice(count, 3, replace=False) for _ in range(_TRIALS)])
-    return triples, random.permutation(count)[:_SCORED]
+    subsets = np.array([random.choice(count, size, replace=False) for _ in range(_TRIALS)])
+    return subsets, random.permutation(count)[:_SCORED]

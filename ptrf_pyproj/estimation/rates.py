@@ -7,7 +7,9 @@ import numpy as np
 from geopandas import GeoDataFrame
 
 from ptrf_pyproj.errors import quietly
-from ptrf_pyproj.estimation.solver import Estimate, Problem
+from ptrf_pyproj.estimation.solver import Estimate
+from ptrf_pyproj.estimation.spatial import Spatial
+from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.covariance import velocity_sigmas
 from ptrf_pyproj.stations.residuals import robust_scatter
@@ -23,8 +25,8 @@ class Fit:
     source: Solution
     target: Solution
     far_apart: GeoDataFrame
-    problem: Problem
-    estimate: Estimate
+    problem: Spatial
+    estimate: Estimate[Model]
     notes: list[str]
 
 

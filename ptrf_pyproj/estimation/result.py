@@ -4,20 +4,24 @@ import contextlib
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from ptrf_pyproj.display import Displayed, Summary
+from ptrf_pyproj.display import Displayed, Summary, decimals_for, with_decimals, worst_first
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.figures import maps
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.frames import UNNAMED, own_frame
+from ptrf_pyproj.geodesy.units import unit_labels
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.registry import frame_name
-from ptrf_pyproj.stations.residuals import ENU, GlobalTest, in_millimetres, wrms
-
-LEAVE_ONE_OUT = [f"loo_{axis}" for axis in ENU]
+from ptrf_pyproj.stations.residuals import (
+    GlobalTest,
+    in_millimetres,
+    leave_one_out_rms,
+    scatter_table,
+    wrms,
+)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -50,8 +54,7 @@ class HelmertFit(Displayed):
     @property
     def leave_one_out(self) -> pd.Series:
         """The RMS error, in metres, with which the other stations predict each one."""
-        squares = self.residuals[LEAVE_ONE_OUT] ** 2
-        return pd.Series(np.sqrt(squares.mean().to_numpy(float)), ENU)
+        return leave_one_out_rms(self.residuals)
 
     def compare(self, other: Helmert | None = None) -> pd.DataFrame:
         """The fit beside another transformation, by default EPSG's, in mm, ppb and mas."""
@@ -66,6 +69,14 @@ class HelmertFit(Displayed):
         both = pd.DataFrame({"fit": ours.parameters(), "sigma": ours.sigmas()})
         return both.assign(other=values, difference=both["fit"] - values)
 
+    def beside_published(self) -> dict[str, pd.DataFrame]:
+        """`compare` with EPSG's transformation, as a table under a caption that names it."""
+        published = self._published()
+        both = self.compare(published).rename(columns={"other": "published"})
+        decimals = decimals_for(self.helmert.finest_sigmas())
+        table = both.reset_index(names="parameter").assign(unit=unit_labels("iers", len(both)))
+        return {f"Beside {published.name}": with_decimals(table, dict.fromkeys(both, decimals))}
+
     def _published(self) -> Helmert:
         """EPSG's transformation for the fit's own stations; if none holds them all, its widest."""
         ends = [
@@ -79,6 +90,10 @@ class HelmertFit(Displayed):
         """A map of the horizontal residuals, with the rejected stations marked."""
         return maps.plot_residuals(self.residuals, self.rejected, f"Residuals, {self._ends}", ax)
 
+    def plot_vertical(self, ax: Any = None) -> Any:
+        """A map of the vertical residuals."""
+        return maps.plot_vertical(self.residuals, f"Vertical residuals, {self._ends}", ax)
+
     @property
     def _ends(self) -> str:
         return f"{frame_name(self.helmert.source_crs)} → {frame_name(self.helmert.target_crs)}"
@@ -90,13 +105,10 @@ class HelmertFit(Displayed):
             self.test.verdict,
             *described.verdict,
         )
-        scatter = (
-            pd.DataFrame({"WRMS": self.wrms, "leave-one-out RMS": self.leave_one_out}).T * 1000
-        )
         tables = {
             **described.tables,
-            "Scatter [mm]": scatter.reset_index(names="of"),
-            "Rejected": in_millimetres(self.rejected),
+            "Scatter [mm]": scatter_table(self.residuals),
+            "Rejected": worst_first(in_millimetres(self.rejected)),
         }
         figures = {
             **described.figures,

@@ -1,20 +1,25 @@
-"""Weighted least squares for the parameters of PROJ's own model, by Gauss-Newton."""
+"""Weighted least squares on common points, by Gauss-Newton, for any kind of transformation."""
 
-from dataclasses import dataclass, replace
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Generic, TypeVar
 
 import numpy as np
-from scipy.linalg import solve_triangular
-from scipy.spatial.transform import Rotation
 
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
-from ptrf_pyproj.geodesy.design import GENERATORS, centring, design_matrix, with_rates
-from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.stations.residuals import GlobalTest, LocalResiduals
+
+M = TypeVar("M")  # a model: the values of a transformation's parameters
 
 # Of the network's extent squared: points within 1e-5 of their spread from a line are on it.
 _COLLINEAR = 1e-10
+
+DIVERGED = (
+    "The fit doesn't converge. For large rotations give exact=True; otherwise check that the "
+    "same ids name the same points."
+)
 
 
 class Undetermined(PtrfError):
@@ -22,135 +27,113 @@ class Undetermined(PtrfError):
 
 
 @dataclass(frozen=True)
-class Problem:
-    """Common points (n, 3), or with velocities (n, 6), and the covariance of their difference.
+class Linearized:
+    """Design `rows`, (n, k, p), in a well conditioned basis, and the map from it to parameters.
 
-    `start` gives the kind of model, and the values of the parameters that aren't `free`.
+    `prior` has whitened rows, (j, p), of what is assumed beside the points, and their misclosures.
     """
+
+    rows: FloatArray
+    to_parameters: FloatArray
+    prior: tuple[FloatArray, FloatArray] | None = None
+
+    def assumed(self) -> tuple[FloatArray, FloatArray]:
+        return self.prior or (np.zeros((0, self.rows.shape[2])), np.zeros(0))
+
+
+@dataclass(frozen=True)
+class Problem(ABC, Generic[M]):
+    """Common points in two sets, and the covariance of their misclosures, k for each point."""
 
     source: FloatArray
     target: FloatArray
     covariance: linalg.Matrix
-    start: Model
-    free: BoolArray
     weighted: bool
 
     @property
-    def turns_freely(self) -> bool:
-        """Whether to step by small turns, since Euler angles lock at ry = ±90°."""
-        return self.start.exact and not self.start.has_rates and bool(self.free[4:7].all())
+    def width(self) -> int:
+        return int(self.covariance.shape[0]) // len(self.source)
+
+    @property
+    def every(self) -> BoolArray:
+        return np.ones(len(self.source), dtype=bool)
+
+    @property
+    def fewest(self) -> int:
+        """How many points in general position determine a fit."""
+        return 3
+
+    def axes(self) -> FloatArray:
+        """For each vector of the misclosures, the rotation to the axes that residuals are in."""
+        return np.tile(np.eye(self.width), (len(self.source), 1, 1))
+
+    @abstractmethod
+    def first_guess(self, kept: BoolArray) -> M: ...
+
+    @abstractmethod
+    def misclosures(self, model: M) -> FloatArray:
+        """Target minus transformed source, (n, k)."""
+
+    @abstractmethod
+    def linearize(self, model: M, kept: BoolArray) -> Linearized: ...
+
+    @abstractmethod
+    def stepped(self, model: M, step: FloatArray) -> M: ...
+
+    def to_stated(self, model: M, steps: FloatArray) -> FloatArray:
+        """Columns of steps as changes of the model's own parameters, where the two differ."""
+        return steps
 
 
 @dataclass(frozen=True)
-class Estimate:
+class Estimate(Generic[M]):
     """A fit on the `kept` points. `rows` and `cofactor` are in a well conditioned basis."""
 
-    model: Model
+    model: M
     kept: BoolArray
     residuals: FloatArray
     weight: linalg.Matrix
     rows: FloatArray
     cofactor: FloatArray
-    parameter_cofactor: FloatArray
+    to_parameters: FloatArray
     test: GlobalTest
 
-
-def similarity(source: FloatArray, target: FloatArray) -> tuple[FloatArray, FloatArray]:
-    """The unweighted similarity of any size, in closed form (Umeyama), as M and t."""
-    a, b = source - source.mean(axis=0), target - target.mean(axis=0)
-    left, sizes, right = np.linalg.svd(b.T @ a)
-    signs = np.array([1, 1, np.sign(np.linalg.det(left @ right))])
-    scale = (sizes @ signs) / (a**2).sum() if sizes[0] > 0 else 1.0
-    matrix = scale * (left * signs) @ right
-    return matrix, target.mean(axis=0) - matrix @ source.mean(axis=0)
+    @property
+    def parameter_cofactor(self) -> FloatArray:
+        return linalg.sandwich(self.to_parameters, self.cofactor)
 
 
-def first_guess(problem: Problem, kept: BoolArray) -> Model:
-    """Where to start: the held values, and for the exact model the closed-form fit."""
-    start = problem.start
-    if not start.exact or kept.sum() < 3 or not problem.free[4:7].any():
-        return start
-    guess = start.resembling(similarity(problem.source[kept, :3], problem.target[kept, :3]))
-    values = np.concatenate([guess.values, start.values[7:]])
-    return start.with_values(np.where(problem.free, values, start.values))
-
-
-def misclosures(problem: Problem, model: Model) -> FloatArray:
-    """Target minus transformed source, for every point."""
-    return problem.target - model.predict(problem.source)
-
-
-def _derivatives(problem: Problem, model: Model) -> FloatArray:
-    if not problem.turns_freely:
-        return model.derivatives()
-    matrix = model.affine()[0]
-    return np.array([matrix / (1 + model.values[3]), *(GENERATORS[1:] @ matrix)])
-
-
-def linearize(problem: Problem, model: Model, kept: BoolArray) -> tuple[FloatArray, FloatArray]:
-    """Design rows (n, k, p) about the centroid, and the map from their basis to the parameters."""
-    xyz = problem.source[:, :3] - np.array(model.pivot or 0.0)
-    derivatives = _derivatives(problem, model)
-    centred = centring(xyz[kept], derivatives)
-    rows = design_matrix((xyz - xyz[kept].mean(axis=0)) / centred[3, 3], derivatives)
-    if model.has_rates:
-        rows, centred = with_rates(rows), np.kron(np.eye(2), centred)
-    basis, triangle = np.linalg.qr(centred[:, problem.free])
-    to_parameters = np.zeros((len(problem.free), len(triangle)))
-    to_parameters[problem.free] = solve_triangular(triangle, np.eye(len(triangle)))
-    return rows @ basis, to_parameters
-
-
-def _stepped(problem: Problem, model: Model, step: FloatArray) -> Model:
-    values = np.array(model.values) + step
-    if values[3] <= -1:
-        raise PtrfError(_DIVERGED)
-    if problem.turns_freely:
-        turned = Rotation.from_rotvec(step[4:]).as_matrix() @ model.affine()[0]
-        values[4:] = model.resembling((turned, np.zeros(3))).values[4:]
-    return model.with_values(values)
-
-
-_DIVERGED = (
-    "The fit doesn't converge. For large rotations give exact=True; otherwise check that the "
-    "same ids name the same points."
-)
-
-
-def solve(problem: Problem, kept: BoolArray) -> Estimate:
+def solve(problem: Problem[M], kept: BoolArray) -> Estimate[M]:
     """The least-squares fit on the kept points, with residuals for all of them."""
-    width = problem.source.shape[1]
-    covariance = linalg.submatrix(problem.covariance, linalg.expand(np.flatnonzero(kept), width))
+    chosen = linalg.expand(np.flatnonzero(kept), problem.width)
+    covariance = linalg.submatrix(problem.covariance, chosen)
     weight = linalg.inverse(covariance, "The covariance of the common points")
-    model = first_guess(problem, kept)
+    model = problem.first_guess(kept)
     for _ in range(40):
-        rows, to_parameters = linearize(problem, model, kept)
-        design = rows[kept].reshape(-1, rows.shape[2])
-        _require_determined(design)
+        linear = problem.linearize(model, kept)
+        design, (prior, off) = linear.rows[kept].reshape(len(chosen), -1), linear.assumed()
+        _require_determined(design, prior)
         weighted = weight @ design
-        cofactor = linalg.spd_inverse(design.T @ weighted, "The normal matrix")
-        misclosure = misclosures(problem, model)[kept].ravel()
-        step = cofactor @ (weighted.T @ misclosure)
-        model = _stepped(problem, model, to_parameters @ step)
-        if abs(step).max() < 1e-7 + 1e-9 * abs(misclosure).max():
+        cofactor = linalg.spd_inverse(design.T @ weighted + prior.T @ prior, "The normal matrix")
+        misclosure = problem.misclosures(model)[kept].ravel()
+        step = cofactor @ (weighted.T @ misclosure + prior.T @ off)
+        model = problem.stepped(model, linear.to_parameters @ step)
+        if abs(design @ step).max() < 1e-7 + 1e-9 * abs(misclosure).max():
             break
     else:
-        raise PtrfError(_DIVERGED)
-    if problem.turns_freely:
-        angles, turns = (
-            d[1:].reshape(3, 9).T for d in (model.derivatives(), _derivatives(problem, model))
-        )
-        to_parameters[4:] = np.linalg.lstsq(angles, turns)[0] @ to_parameters[4:]
-    residuals = misclosures(problem, model)
+        raise PtrfError(DIVERGED)
+    residuals = problem.misclosures(model)
     used = residuals[kept].ravel()
-    test = GlobalTest(float(used @ (weight @ used)), len(used) - len(cofactor), problem.weighted)
-    parameter_cofactor = linalg.sandwich(to_parameters, cofactor)
-    return Estimate(model, kept, residuals, weight, rows, cofactor, parameter_cofactor, test)
+    unknowns = len(cofactor) - round(np.trace(prior @ cofactor @ prior.T))
+    test = GlobalTest(float(used @ (weight @ used)), len(used) - unknowns, problem.weighted)
+    to_parameters = problem.to_stated(model, linear.to_parameters)
+    return Estimate(model, kept, residuals, weight, linear.rows, cofactor, to_parameters, test)
 
 
-def _require_determined(design: FloatArray) -> None:
-    strengths = np.linalg.eigvalsh(design.T @ design)
-    if strengths[0] < _COLLINEAR * strengths[-1]:
+def _require_determined(design: FloatArray, prior: FloatArray) -> None:
+    assumed = prior / np.linalg.norm(prior, axis=1, keepdims=True).clip(1e-300)
+    strengths = np.linalg.eigvalsh(design.T @ design + assumed.T @ assumed)
+    if strengths[0] <= _COLLINEAR * strengths[-1]:
         raise Undetermined(
             "The common points are collinear or coincide, so they don't determine the rotations "
             "and scale. Add a point off their line, or estimate fewer parameters."
@@ -167,21 +150,22 @@ def local_residuals(problem: Problem, estimate: Estimate) -> LocalResiduals:
 
     With v = l − A·Γᵀ·l and Γ = W·A·Q, the covariance of v is (I − A·Γᵀ)·C·(I − A·Γᵀ)ᵀ.
     """
-    count = estimate.rows.shape[2]
+    count, axes = estimate.rows.shape[2], problem.axes()
     gain = np.zeros_like(estimate.rows)
     gain[estimate.kept] = _weighted_rows(estimate) @ estimate.cofactor
-    rows = estimate.rows.reshape(-1, 3, count)
+    rows = estimate.rows.reshape(len(axes), -1, count)
     spread = problem.covariance @ gain.reshape(-1, count)
     cross = spread.reshape(rows.shape) @ rows.mT
-    observed = linalg.diagonal_blocks(problem.covariance, 3)
+    observed = linalg.diagonal_blocks(problem.covariance, axes.shape[1])
     remaining = observed - cross - cross.mT + rows @ (gain.reshape(-1, count).T @ spread) @ rows.mT
-    return LocalResiduals.from_blocks(
-        problem.target[:, :3], estimate.residuals, observed, remaining
-    )
+    return LocalResiduals.on_axes(axes, estimate.residuals, observed, remaining)
 
 
-def leave_one_out(estimate: Estimate, removable: BoolArray) -> FloatArray:
-    """For each kept point, its residual from a fit without it; NaN where no such fit exists."""
+def leave_one_out(problem: Problem, estimate: Estimate, removable: BoolArray) -> FloatArray:
+    """Each point's residual from a fit without it, in the problem's axes.
+
+    It is NaN where no such fit exists, and for the points that weren't kept.
+    """
     residuals, rows = estimate.residuals[estimate.kept], estimate.rows[estimate.kept]
     weighted = _weighted_rows(estimate)
     own = linalg.diagonal_blocks(estimate.weight, residuals.shape[1])
@@ -189,14 +173,6 @@ def leave_one_out(estimate: Estimate, removable: BoolArray) -> FloatArray:
     good = removable[estimate.kept]
     slack = (own - weighted @ estimate.cofactor @ weighted.mT)[good]
     shift = estimate.cofactor @ weighted[good].mT @ np.linalg.solve(slack, tested[good])
-    errors = np.full_like(residuals, np.nan)
-    errors[good] = residuals[good] + (rows[good] @ shift)[:, :, 0]
-    return errors
-
-
-def linear_model_error(problem: Problem, estimate: Estimate) -> tuple[float, float]:
-    """How far a linear fit is from the exact one where that fits better, and the noise (m)."""
-    exact = solve(replace(problem, start=replace(problem.start, exact=True)), estimate.kept)
-    noise = float(np.sqrt((exact.residuals[exact.kept, :3] ** 2).mean()))
-    gap = np.linalg.norm((exact.residuals - estimate.residuals)[exact.kept, :3], axis=1).max()
-    return (float(gap) if exact.test.chi2 < estimate.test.chi2 else 0.0), noise
+    errors, axes = np.full_like(estimate.residuals, np.nan), problem.axes()
+    errors[estimate.kept & removable] = residuals[good] + (rows[good] @ shift)[:, :, 0]
+    return (axes @ errors.reshape(len(axes), -1, 1)).reshape(errors.shape)

@@ -6,8 +6,10 @@ from importlib import resources
 from typing import Any
 
 import numpy as np
+import shapely
 from geopandas import GeoDataFrame
 
+from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.figures.canvas import BLUE, GREY, SKY, VERMILION, axes_or_new, literal
 from ptrf_pyproj.geodesy.areas import extent
 from ptrf_pyproj.geodesy.arrays import FloatArray
@@ -51,6 +53,21 @@ def _base_map(ax: Any, layers: list[GeoDataFrame], title: str) -> tuple[Any, lis
     return ax, places
 
 
+def _base_plan(ax: Any, layers: list[GeoDataFrame], title: str) -> tuple[Any, list[FloatArray]]:
+    """The same in the layers' own x and y, with the ids of a few points."""
+    ax = axes_or_new(ax)
+    places = [shapely.get_coordinates(layer.geometry) for layer in layers]
+    every, ids = np.vstack(places), [name for layer in layers for name in layer["id"]]
+    middle, half = (every.min(axis=0) + every.max(axis=0)) / 2, np.ptp(every, axis=0) / 2
+    reach = 1.35 * max(half[0] / 1.7, half[1]) * np.array([1.7, 1])
+    xlim, ylim = np.transpose([middle - reach, middle + reach])
+    ax.set(xlim=xlim, ylim=ylim, aspect=1, xlabel="x", ylabel="y", title=literal(title))
+    ax.ticklabel_format(useOffset=False, style="plain")
+    for name, place in dict(zip(ids, every, strict=True)).items() if len(ids) <= 40 else ():
+        ax.annotate(literal(name), place, (5, 5), textcoords="offset points", fontsize="small")
+    return ax, places
+
+
 def _legend(ax: Any) -> None:
     ax.legend(loc="lower left", fontsize="small", framealpha=0.9)
 
@@ -67,10 +84,15 @@ def plot_network(chosen: GeoDataFrame, eliminated: GeoDataFrame, title: str, ax:
 
 
 def plot_residuals(
-    residuals: GeoDataFrame, rejected: GeoDataFrame, title: str, ax: Any, unit: str = "mm"
+    residuals: GeoDataFrame,
+    rejected: GeoDataFrame,
+    title: str,
+    ax: Any,
+    unit: str = "mm",
+    plane: bool = False,
 ) -> Any:
     """Horizontal residuals as arrows with a scale, and the rejected stations marked."""
-    ax, (used, out) = _base_map(ax, [residuals, rejected], title)
+    ax, (used, out) = (_base_plan if plane else _base_map)(ax, [residuals, rejected], title)
     vectors = residuals[["east", "north"]].to_numpy(float) * 1000
     lengths = np.hypot(*vectors.T)
     key = float(f"{max(np.percentile(lengths, 90) if len(lengths) else 0, 0.01):.1g}")
@@ -88,6 +110,23 @@ def plot_residuals(
         style = {"s": 45, "marker": "D", "fc": "none", "ec": VERMILION, "zorder": 4}
         ax.scatter(*out.T, label=f"rejected ({len(out)})", **style)
     _legend(ax)
+    return ax
+
+
+def plot_vertical(
+    residuals: GeoDataFrame, title: str, ax: Any, unit: str = "mm", plane: bool = False
+) -> Any:
+    """The column `up` in colours, the largest on top; the worst tenth share the last colours."""
+    known = residuals[residuals["up"].notna()]
+    if not len(known):
+        raise PtrfError("There are no vertical residuals: heights were not fitted.")
+    known = known.iloc[np.argsort(abs(known["up"].to_numpy(float)))]
+    ax, (places,) = (_base_plan if plane else _base_map)(ax, [known], title)
+    values = known["up"].to_numpy(float) * 1000
+    limit = max(np.percentile(abs(values), 90), 0.01)
+    style = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit, "ec": GREY, "lw": 0.4}
+    dots = ax.scatter(*places.T, c=values, s=30 if len(values) > 40 else 90, zorder=3, **style)
+    ax.figure.colorbar(dots, ax=ax, label=f"up [{unit}]", extend="both", shrink=0.8)
     return ax
 
 

@@ -11,7 +11,7 @@ from pyproj.exceptions import ProjError
 
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
-from ptrf_pyproj.geodesy.frames import geocentric, horizontal, lon_lat_height
+from ptrf_pyproj.geodesy.frames import geocentric, height_unit, horizontal, lon_lat_height
 
 _SURFACE = (6.30e6, 6.45e6)  # m from the geocentre
 _PER_THREAD = 100_000  # points
@@ -55,7 +55,12 @@ def reverse_steps(steps: list[str]) -> list[str]:
 
 
 def steps_to_xyz(crs: CRS, always_xy: bool = True) -> list[str]:
-    """Steps from the CRS's coordinates to X, Y, Z with X through Greenwich."""
+    """Steps from the CRS's coordinates to X, Y, Z with X through Greenwich.
+
+    Geoid heights are taken for ellipsoidal ones: `layers.heights` makes up the difference.
+    """
+    if crs.is_compound and (unit := height_unit(crs)) != 1:
+        return [f"+proj=affine +s33={unit!r}", *steps_to_xyz(horizontal(crs), always_xy)]
     crs = horizontal(crs).to_3d()
     hub = geocentric(crs) if crs.is_geocentric else lon_lat_height(crs)
     try:

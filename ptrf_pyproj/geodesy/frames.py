@@ -4,7 +4,8 @@ import functools
 import re
 from typing import Any
 
-from pyproj import CRS
+from pyproj import CRS, Transformer
+from pyproj.crs import CompoundCRS
 
 from ptrf_pyproj.errors import PtrfError
 
@@ -37,24 +38,51 @@ def horizontal(crs: CRS) -> CRS:
     return horizontal(crs.sub_crs_list[0]) if crs.is_compound else crs
 
 
+class NoHeights(PtrfError):
+    """Points have no heights, or only those above the geoid of a compound `crs`."""
+
+    crs: CRS | None = None
+
+
 def require_ellipsoidal_heights(crs: CRS) -> None:
     """Refuse a CRS whose heights are above a geoid."""
     if crs.is_compound:
-        raise PtrfError(
+        error = NoHeights(
             f"Heights in {crs.name} are not ellipsoidal. Convert them first, with the "
             "geoid's grid, or drop them."
         )
+        error.crs = crs
+        raise error
+
+
+def vertical(crs: CRS) -> CRS | None:
+    """The vertical part of a compound CRS."""
+    return crs.sub_crs_list[1] if crs.is_compound else None
+
+
+@functools.lru_cache(maxsize=256)
+def with_vertical(crs: CRS, heights: CRS | None) -> CRS:
+    """The CRS with these heights in place of its own; as it is, for None."""
+    if heights is None or vertical(crs) == heights:
+        return crs
+    plane = horizontal(crs).to_2d()
+    return CRS(CompoundCRS(f"{plane.name} + {heights.name}", [plane, heights]).to_wkt())
 
 
 def height_unit(crs: CRS) -> float:
-    """The metres in a unit of Z: 1, unless a 3D CRS says otherwise."""
-    axes = horizontal(crs).axis_info
-    return axes[2].unit_conversion_factor if len(axes) == 3 else 1.0
+    """The metres in a unit of Z: 1, unless a 3D or compound CRS says otherwise.
+
+    It is negative for depths.
+    """
+    axes = (crs if crs.is_compound else horizontal(crs)).axis_info
+    if len(axes) < 3:
+        return 1.0
+    return axes[2].unit_conversion_factor * (-1 if axes[2].direction == "down" else 1)
 
 
 def leaves_height_unit_open(crs: CRS) -> bool:
     """Whether a CRS is in feet or the like, and has no axis that says what heights are in."""
-    axes = horizontal(crs).axis_info
+    axes = (crs if crs.is_compound else horizontal(crs)).axis_info
     return crs.is_projected and len(axes) == 2 and axes[0].unit_conversion_factor != 1
 
 
@@ -63,6 +91,17 @@ def north_comes_first(crs: CRS) -> bool:
     first, second = (axis.direction for axis in crs.axis_info[:2])
     across = first in ("north", "south") and second in ("east", "west")
     return across and (first, second) != ("north", "east")
+
+
+def is_north_first(crs: CRS) -> bool:
+    """Whether the CRS's own order is not PROJ's x, y order."""
+    plain = horizontal(crs)
+    if not (plain.is_geographic or plain.is_projected):
+        return False
+    own, usual = (
+        Transformer.from_crs(plain, lon_lat_height(plain), always_xy=xy) for xy in (False, True)
+    )
+    return own.definition != usual.definition
 
 
 def plain_text(name: str) -> str:
@@ -163,6 +202,9 @@ def anonymous(description: dict[str, Any]) -> dict[str, Any]:
 def rebased(crs: CRS, base: CRS) -> CRS:
     """A projected CRS on another geographic one."""
     description = anonymous(crs.to_json_dict())
+    if description["type"] == "DerivedProjectedCRS":  # a site grid, on a projection
+        projection = rebased(CRS.from_json_dict(description["base_crs"]), base)
+        return CRS.from_json_dict({**description, "base_crs": projection.to_json_dict()})
     new_base = base.to_json_dict()
     # A projection's longitudes count from its own prime meridian, which must stay.
     meridian = datum_of(crs).get("prime_meridian")

@@ -182,6 +182,17 @@ def as_covariance(matrix: FloatArray) -> FloatArray:
     return covariance
 
 
+def conditional_sigmas(covariance: FloatArray) -> FloatArray:
+    """Each value's error if the others were known; zero where it has none.
+
+    Correlated values must be quoted this finely, or they no longer fit each other.
+    """
+    sigmas = np.sqrt(np.nan_to_num(covariance.diagonal()).clip(0))
+    scale = np.where(sigmas > 0, sigmas, 1)
+    strengths, patterns = np.linalg.eigh(np.nan_to_num(covariance) / np.outer(scale, scale))
+    return sigmas / np.sqrt((patterns**2 / strengths.clip(1e-15)).sum(axis=1))
+
+
 def dense(matrix: Matrix) -> FloatArray:
     """A NumPy array from either kind of matrix."""
     return matrix.toarray() if sparse.issparse(matrix) else matrix

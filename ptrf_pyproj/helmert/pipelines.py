@@ -13,6 +13,7 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import join_steps, reverse_steps, steps_to_xyz
 from ptrf_pyproj.geodesy.design import GENERATORS
 from ptrf_pyproj.geodesy.frames import require_ellipsoidal_heights
+from ptrf_pyproj.geodesy.planes import affine_step
 from ptrf_pyproj.geodesy.units import EARTH_RADIUS, unit_sizes
 from ptrf_pyproj.helmert.chains import HORIZON, NEGLIGIBLE, TOLERANCE
 from ptrf_pyproj.helmert.model import Model
@@ -48,10 +49,7 @@ def _transpose_error(model: Model, epoch: float | None = None) -> FloatArray:
 
 
 def _affine_step(matrix: FloatArray, pivot: tuple[float, ...] | None) -> str:
-    shift = (np.eye(3) - matrix) @ np.array(pivot or (0.0, 0.0, 0.0))
-    words = [f"+{axis}off={value!r}" for axis, value in zip("xyz", shift.tolist(), strict=True)]
-    words += [f"+s{i + 1}{j + 1}={float(value)!r}" for (i, j), value in np.ndenumerate(matrix)]
-    return " ".join(["+proj=affine", *words])
+    return affine_step(matrix, (np.eye(3) - matrix) @ np.array(pivot or (0.0, 0.0, 0.0)))
 
 
 def _invertible(model: Model) -> bool:

@@ -2,7 +2,7 @@
 
 import json
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,13 +10,20 @@ from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.files import PathLike, write_text
 
 # The latest version of each kind. A document gets the earliest one that can hold it.
-VERSIONS = {"helmert": 1, "result": 2}
+VERSIONS = {"helmert": 1, "result": 2, "calibration": 1}
 
 
 def save_document(path: PathLike, kind: str, content: dict[str, Any], version: int = 1) -> None:
     """Write a document atomically. Floats are written so that they load back exactly."""
     document = {"format": f"ptrf-pyproj/{kind}", "format_version": version, **content}
     write_text(path, json.dumps(document, indent=1, allow_nan=False) + "\n")
+
+
+def kind_of(path: PathLike) -> str | None:
+    """Which of `VERSIONS` a file says that it is."""
+    with suppress(OSError, ValueError, AttributeError, RecursionError):
+        return str(json.loads(Path(path).read_bytes()).get("format")).removeprefix("ptrf-pyproj/")
+    return None
 
 
 @contextmanager
@@ -36,5 +43,5 @@ def open_document(path: PathLike, kind: str) -> Iterator[dict[str, Any]]:
         raise PtrfError(f"Can't read {path}: {error.strerror}.") from error
     except KeyError as error:
         raise PtrfError(f"Can't load {path}: the field {error} is missing.") from error
-    except (ValueError, TypeError, AttributeError, RecursionError) as error:
+    except (ValueError, TypeError, AttributeError, RuntimeError) as error:
         raise PtrfError(f"Can't load {path}: {error}") from error

@@ -14,7 +14,7 @@ from pyproj.crs import CoordinateOperation
 from scipy.linalg import block_diag
 
 from ptrf_pyproj import registry
-from ptrf_pyproj.display import Displayed, Summary
+from ptrf_pyproj.display import Displayed, Summary, parameter_table
 from ptrf_pyproj.errors import PtrfError, listing
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import areas, frames, linalg
@@ -210,6 +210,10 @@ class Helmert(Displayed):
             return self._series(np.full(self._count, np.nan), units)
         return self._series(np.sqrt(self.covariance.diagonal()), units)
 
+    def finest_sigmas(self, units: str = "iers") -> pd.Series:
+        """Each parameter's error if the others were known: how finely it must be quoted."""
+        return self._series(linalg.conditional_sigmas(self._errors()), units)
+
     def _series(self, values: FloatArray, units: str) -> pd.Series:
         return pd.Series(values / unit_sizes(units, self._count), list(NAMES[: self._count]))
 
@@ -277,7 +281,9 @@ class Helmert(Displayed):
             joint = linalg.as_covariance(joint)
         return replace(self, **described, covariance=joint)
 
-    def _crss(self, source: CrsLike | None, target: CrsLike | None, check: bool) -> tuple[CRS, CRS]:
+    def between_crss(
+        self, source: CrsLike | None, target: CrsLike | None, check: bool
+    ) -> tuple[CRS, CRS]:
         """The CRSs to work between. A missing one is like the other, in its own frame."""
         if source is None:
             target = registry.as_crs(target)
@@ -310,7 +316,7 @@ class Helmert(Displayed):
         """
         if source_crs is None and target_crs is None:
             return pipelines.geocentric_pipeline(self._steps(epoch))
-        crss = self._crss(source_crs, target_crs, check_frames)
+        crss = self.between_crss(source_crs, target_crs, check_frames)
         return join_steps(pipelines.complete_steps(self._steps(epoch), crss, always_xy))
 
     def to_transformer(
@@ -323,7 +329,7 @@ class Helmert(Displayed):
     ) -> Transformer:
         """A Transformer for geocentric X, Y, Z, or between two CRSs in x, y order."""
         geocentric = source_crs is None and target_crs is None
-        crss = None if geocentric else self._crss(source_crs, target_crs, check_frames)
+        crss = None if geocentric else self.between_crss(source_crs, target_crs, check_frames)
         return pipelines.GuardedTransformer(self._steps(epoch), crss)
 
     def to_operation(
@@ -340,7 +346,7 @@ class Helmert(Displayed):
         """
         if source_crs is None and target_crs is None:
             source_crs = frames.geocentric(self.source_crs or frames.own_frame("source"))
-        source, target = self._crss(source_crs, target_crs, check_frames)
+        source, target = self.between_crss(source_crs, target_crs, check_frames)
         steps = self._steps(epoch)
         return operations.coordinate_operation(
             steps, source, target, self.accuracy, self._valid_area
@@ -386,7 +392,7 @@ class Helmert(Displayed):
     ) -> CRS:
         """A CRS for the source data that makes plain `to_crs` apply this, in both directions."""
         steps = self._fixed_steps(epoch, "A bound CRS")
-        return operations.bound_crs(steps, *self._crss(source_crs, target_crs, check_frames))
+        return operations.bound_crs(steps, *self.between_crss(source_crs, target_crs, check_frames))
 
     def _fixed_steps(self, epoch: Any, what: str) -> tuple[Model, ...]:
         if self.has_rates and epoch is None:
@@ -431,7 +437,10 @@ class Helmert(Displayed):
             raise PtrfError(
                 "add_uncertainty needs parameters with errors, and rows to put them in."
             )
-        crss, timing = self._crss(crs_of(layer), target_crs, check_frames), Timing(layer, epoch)
+        crss, timing = (
+            self.between_crss(crs_of(layer), target_crs, check_frames),
+            Timing(layer, epoch),
+        )
         validity = Validity(self.name or "the transformation", self._valid_area, self.holds_at)
         change = ByChain(self._steps(), validity, self._label)
         result = layers.apply_change(
@@ -509,8 +518,8 @@ class Helmert(Displayed):
 
     def summary(self) -> Summary:
         values, sigmas = self.parameters(), self.sigmas()
-        table = pd.DataFrame({"parameter": values.index, "value": values, "sigma": sigmas})
-        table["unit"] = unit_labels("iers", self._count)
+        units = unit_labels("iers", self._count)
+        table = parameter_table(values, sigmas.to_frame("sigma"), units, self.finest_sigmas())
         form = [f"{self.convention} convention", "exact" if self.exact else "linear"]
         form += [f"epoch {self.epoch:.3f}"] if self.epoch else []
         form += [f"pivot ({', '.join(f'{v:.3f}' for v in self.pivot)}) m"] if self.pivot else []

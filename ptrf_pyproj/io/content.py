@@ -123,7 +123,7 @@ def _load(path: Path, encoding: str | None) -> Content:
     with path.open("rb") as stream:
         compressed = magic in (b"\x1f\x8b", b"\x1f\x9d")
         data = _decompress(stream, magic, path.name) if compressed else stream.read()
-    if not data.startswith(b"PK\x03\x04"):
+    if not data.startswith((b"PK\x03\x04", b"LASF", b"II*\0", b"MM\0*")):
         data = _narrow(data, encoding, path.name)
     if not data or data.isspace():
         raise PtrfError(f"{path.name} is empty.")

@@ -24,7 +24,7 @@ from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, warn
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.io import geopackage, geoparquet
-from ptrf_pyproj.io.layers import DRIVERS, FAULTS, PARQUET, free_name
+from ptrf_pyproj.io.layers import DRIVERS, FAULTS, PARQUET, free_name, require_plain_path
 from ptrf_pyproj.layers.timing import COORDINATE_EPOCH
 
 DATE_TIME = {b"GDAL:OGR:type": b"DateTime"}  # marks a column of text as times
@@ -189,6 +189,7 @@ def _write_gdal(
         DRIVERS[path.suffix.lower()],
         _stored_crs(first, DRIVERS[path.suffix.lower()], path.name),
     )
+    require_plain_path(path)
     if len(_geometry_columns(first)) > 1:
         raise PtrfError(
             f"{driver} holds one geometry column. Drop the others, or write GeoParquet."

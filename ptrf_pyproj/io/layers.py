@@ -77,6 +77,12 @@ def is_layer(path: PathLike) -> bool:
     return start.startswith(_SIGNATURES) and b"<html" not in start.lower()
 
 
+def require_plain_path(path: Path) -> None:
+    """pyogrio reads a path as a URL, and would open another file than that which is named."""
+    if "!" in str(path) or ";" in path.name:
+        raise PtrfError(f"GDAL's binding can't take a path with ! or ; in it. Rename {path.name}.")
+
+
 def free_name(name: str, taken: Collection[str]) -> str:
     """The name, with underscores after it until no other has it in any case."""
     while name.lower() in map(str.lower, taken):
@@ -101,6 +107,7 @@ def layer_info(path: Path, layer: str | None = None, as_text: bool = False) -> L
     with _reading(path):
         if path.is_file() and first_bytes(path, 4) == b"PAR1":
             return _parquet_info(path)
+        require_plain_path(path)
         names = [name for name, geometry in pyogrio.list_layers(path) if geometry]
         if (layer is None and len(names) != 1) or (layer is not None and layer not in names):
             raise PtrfError(f"{path.name} has the layers [{listing(names)}]. Choose with layer=.")

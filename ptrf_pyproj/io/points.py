@@ -5,11 +5,13 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import shapely
+from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, prefixed, warn
 from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import to_xyz
 from ptrf_pyproj.io import fields, layers
 from ptrf_pyproj.io.layer_copy import with_index_columns, with_times
@@ -33,6 +35,16 @@ def frame_grid(frame: pd.DataFrame, source: str, mapping: columns.Columns) -> Gr
     return Grid(source, "layer", headings, roles, cells, lines, [], typed=True)
 
 
+def point_coordinates(points: GeoDataFrame, grid: Grid) -> FloatArray:
+    """x, y, z of features that must each be one point, with NaN for no height."""
+    shapes = np.asarray(points.geometry.array)
+    single = np.isin(shapely.get_type_id(shapes), (0, 4))
+    single &= shapely.get_num_coordinates(shapes) == 1
+    cause = "the feature is missing or is not one point."
+    fields.require_lines(single, grid.source, grid.lines, cause)
+    return shapely.get_coordinates(shapes, include_z=True)
+
+
 def read_points(
     path: Path, crs: CRS | None, layer: str | None, mapping: columns.Columns, height: float | None
 ) -> Solution:
@@ -44,16 +56,8 @@ def read_points(
     if crs is None or not len(points):
         raise PtrfError(f"{path.name} has " + ("no points." if crs else "no CRS. Give crs=."))
     frames.require_ellipsoidal_heights(crs)
-    shapes = np.asarray(points.geometry.array)
-    attributes = table.attributes(points)
-    grid = frame_grid(attributes, path.name, mapping)
-    single = np.isin(shapely.get_type_id(shapes), (0, 4)) & (
-        shapely.get_num_coordinates(shapes) == 1
-    )
-    fields.require_lines(
-        single, path.name, grid.lines, "the feature is missing or is not one point."
-    )
-    coordinates = shapely.get_coordinates(shapes, include_z=True)
+    grid = frame_grid(table.attributes(points), path.name, mapping)
+    coordinates = point_coordinates(points, grid)
     if (flat := np.isnan(coordinates[:, 2])).any():
         coordinates[flat, 2] = table_heights(grid, height, crs)[flat] / frames.height_unit(crs)
     stations = table_stations(grid, to_xyz(coordinates, crs), crs)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from geopandas import GeoDataFrame, GeoSeries
+from geopandas.array import GeometryArray
 from pyproj import CRS
 
 from ptrf_pyproj import registry
@@ -15,6 +16,7 @@ from ptrf_pyproj.layers import station_columns
 from ptrf_pyproj.layers.change import Change
 from ptrf_pyproj.layers.drift import Drift, InTime
 from ptrf_pyproj.layers.geometry import move_geometry
+from ptrf_pyproj.layers.heights import with_kept_heights
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations.solution import Solution
 
@@ -48,16 +50,13 @@ def apply_change(
     """A changed copy of a GeoDataFrame, a GeoSeries or a `Solution`, in the second CRS."""
     data = data.current() if isinstance(data, Solution) else data
     layer = layer_of(data)
+    crss = _with_heights(layer.geometry, *crss)
     if drift:
         timing = replace(timing, reason="to_epoch= moves the layer in time")
         change = in_time = InTime(change, drift, layer, crss)
     shapes, operations = move_geometry(layer.geometry, change, crss, timing, height)
-    if isinstance(layer, GeoSeries):
-        result = GeoSeries(shapes, index=layer.index, name=layer.name)
-        result.attrs = dict(layer.attrs)
-    else:
-        result = layer.copy()
-        result[layer.geometry.name] = shapes
+    result = with_geometry(layer, shapes)
+    if isinstance(result, GeoDataFrame):
         operations += _move_other_geometry(result, change, crss, timing, height)
     if drift:
         timing.label_moved(result, drift.to_epoch)
@@ -81,6 +80,22 @@ def apply_change(
     return moved if isinstance(data, Solution) else moved.stations
 
 
+def with_geometry(layer: Any, shapes: GeometryArray) -> Any:
+    """A copy of a GeoDataFrame or a GeoSeries, with these shapes and their CRS."""
+    if isinstance(layer, GeoSeries):
+        result = GeoSeries(shapes, index=layer.index, name=layer.name)
+        result.attrs = dict(layer.attrs)
+        return result
+    result = layer.copy()
+    result[layer.geometry.name] = shapes
+    return result if shapes.crs else result.set_crs(None, allow_override=True)
+
+
+def _with_heights(shapes: GeoSeries, source: CRS, target: CRS) -> tuple[CRS, CRS]:
+    has_heights = source.is_compound and (shapes.has_z.any() or shapes.is_empty.all())
+    return source, with_kept_heights(source, target) if has_heights else target
+
+
 def _move_other_geometry(
     result: GeoDataFrame, change: Change, crss: tuple[CRS, CRS], timing: Timing, height: float
 ) -> tuple[str, ...]:
@@ -94,7 +109,8 @@ def _move_other_geometry(
             cause = f"is in {crs.name}" if crs else "has no CRS"
             warn(f"The geometry column {name} {cause}, and is left as it is.")
             continue
-        ends = crss if crs == crss[0] else (crs, registry.in_frame(crs, crss[1]))
+        target = crss[1] if crs == crss[0] else registry.in_frame(crs, crss[1])
+        ends = _with_heights(result[name], crs, target)
         result[name], used = move_geometry(result[name], change, ends, timing, height)
         operations += used
     return operations

@@ -1,5 +1,7 @@
 """Moving the vertices of any geometry."""
 
+from collections.abc import Callable
+
 import numpy as np
 import shapely
 from geopandas import GeoSeries
@@ -11,6 +13,7 @@ from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, IntArray
 from ptrf_pyproj.geodesy.conversions import from_xyz, near_surface, to_xyz, why_off_surface
 from ptrf_pyproj.layers.change import Change, Points
+from ptrf_pyproj.layers.heights import move_with_geoid
 from ptrf_pyproj.layers.timing import Timing
 
 
@@ -18,30 +21,60 @@ def move_geometry(
     shapes: GeoSeries, change: Change, crss: tuple[CRS, CRS], timing: Timing, height: float
 ) -> tuple[GeometryArray, tuple[str, ...]]:
     """The changed geometry, and the published operations used. 2D geometry is taken at `height`."""
+    operations: list[str] = []
+
+    def move(coordinates: FloatArray, owner: IntArray) -> FloatArray:
+        flat = np.isnan(coordinates[:, 2])
+        _check_heights(crss, flat)
+        coordinates[flat, 2] = height / frames.height_unit(crss[0])
+        points = Points(to_xyz(coordinates, crss[0]), crss[0], owner, timing)
+        _check_points(points, change, shapes)
+        if any(crs.is_compound for crs in crss) and not flat.all():
+            changed, moved = move_with_geoid(change, points, crss[1])
+        else:
+            changed = change.move(points)
+            moved = from_xyz(changed.xyz, crss[1])
+        _require_finite(moved, shapes, owner, crss[1])
+        if crss[0].is_geographic and crss[1].is_geographic:
+            _keep_side_of_antimeridian(coordinates, moved, owner, crss)
+        operations.extend(changed.operations)
+        return moved
+
+    return map_vertices(shapes, move, crss[1]), tuple(operations)
+
+
+def map_vertices(
+    shapes: GeoSeries, move: Callable[[FloatArray, IntArray], FloatArray], crs: CRS | None
+) -> GeometryArray:
+    """The geometry with new vertices, (n, 3), from the old ones and their rows.
+
+    A vertex without Z comes with NaN, and stays without.
+    """
     geometry = _without_measures(np.asarray(shapes.array))
     coordinates, owner = shapely.get_coordinates(geometry, include_z=True, return_index=True)
     flat = np.isnan(coordinates[:, 2])
-    _check_heights(crss, flat)
-    coordinates[flat, 2] = height / frames.height_unit(crss[0])
-    xyz = to_xyz(coordinates, crss[0])
-    points = Points(xyz, crss[0], owner, timing)
-    if not np.isfinite(xyz).all():
-        change.move(points.take(owner[:0]))  # a fault in the call comes before one in the data
-        _require_finite(xyz, shapes, owner, crss[0])
-    if crss[0].is_geocentric and len(xyz) and not near_surface(xyz).any() and abs(xyz).max() < 1e6:
-        raise PtrfError(f"The CRS is geocentric, but {why_off_surface(xyz[0])}")
-    changed = change.move(points)
-    moved = from_xyz(changed.xyz, crss[1])
-    _require_finite(moved, shapes, owner, crss[1])
-    if crss[0].is_geographic and crss[1].is_geographic:
-        _keep_side_of_antimeridian(coordinates, moved, owner, crss)
+    moved = move(coordinates, owner)
     if flat.any():
         moved[flat, 2] = np.nan
     if len(moved) == len(geometry) and not flat.any() and not shapely.get_type_id(geometry).any():
-        geometry = shapely.points(moved)  # faster than copying and editing each point
-    else:
-        geometry = shapely.set_coordinates(geometry.copy(), moved)
-    return GeometryArray(geometry, crs=crss[1]), changed.operations
+        return GeometryArray(shapely.points(moved), crs)  # faster than editing each point
+    return GeometryArray(shapely.set_coordinates(geometry.copy(), moved), crs)
+
+
+def _check_points(points: Points, change: Change, shapes: GeoSeries) -> None:
+    xyz = points.xyz
+    if not np.isfinite(xyz).all():
+        change.move(
+            points.take(points.rows[:0])
+        )  # a fault in the call comes before one in the data
+        _require_finite(xyz, shapes, points.rows, points.crs)
+    if (
+        points.crs.is_geocentric
+        and len(xyz)
+        and not near_surface(xyz).any()
+        and abs(xyz).max() < 1e6
+    ):
+        raise PtrfError(f"The CRS is geocentric, but {why_off_surface(xyz[0])}")
 
 
 def _without_measures(geometry: np.ndarray) -> np.ndarray:
@@ -70,8 +103,6 @@ def _check_heights(crss: tuple[CRS, CRS], flat: BoolArray) -> None:
         raise PtrfError("2D geometry can't be geocentric. Give it heights first.")
     if flat.all():
         return
-    for crs in crss:
-        frames.require_ellipsoidal_heights(crs)
     if vague := next(filter(frames.leaves_height_unit_open, crss), None):
         warn(f"{vague.name} states no unit for Z, which is taken to be in metres.")
 

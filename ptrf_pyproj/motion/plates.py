@@ -14,7 +14,7 @@ from pyproj import CRS, datadir
 from scipy.spatial import KDTree
 
 from ptrf_pyproj import registry
-from ptrf_pyproj.display import Summary
+from ptrf_pyproj.display import Summary, worst_first
 from ptrf_pyproj.errors import PtrfError, listing, require_choice, require_positive, warn
 from ptrf_pyproj.figures import maps
 from ptrf_pyproj.geodesy import frames
@@ -239,6 +239,6 @@ class PlateModel(VelocityModel):
             counts = f"Fitted on {len(self.residuals)} stations; {len(self.rejected)} rejected."
             verdict = (f"{counts} They scatter by {self._scatter * 1000:.2f} mm/yr.",)
             verdict += (self.test.verdict,) * self.test.weighted
-            tables["Rejected"] = per_year(self.rejected)
+            tables["Rejected"] = worst_first(per_year(self.rejected))
         title = f"{self.plate or 'A plate'} in {registry.frame_name(self.crs)}"
         return Summary(title, verdict, tables, self.notes, {"pole": self.pole.to_dict()})

@@ -9,7 +9,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from ptrf_pyproj.combination.result import Combination
-from ptrf_pyproj.display import Displayed, Summary
+from ptrf_pyproj.display import Displayed, Summary, worst_first
 from ptrf_pyproj.errors import quietly
 from ptrf_pyproj.estimation.estimate import estimate_helmert
 from ptrf_pyproj.figures import maps
@@ -133,7 +133,7 @@ class Realization(Displayed):
             "Their standard errors": first[["ssc", *errors]],
             "Table 2. Differences from the full frame's parameters": self.table2,
             "Largest residuals against the reference": self.full.worst_of_datum(),
-            "Rejected": in_millimetres(self.full.rejected),
+            "Rejected": worst_first(in_millimetres(self.full.rejected)),
         }
         figures = {
             **primary.figures,

@@ -28,7 +28,10 @@ def as_crs(crs: CrsLike | None) -> CRS:
     if isinstance(crs, str) and not _DEFINITION.match(crs) and not _is_called(parsed, crs):
         raise _unknown(crs)  # PROJ would take ITRF20 for ITRF2000
     if parsed.geodetic_crs is None:
-        raise PtrfError(f"The CRS {parsed.name} is not tied to the Earth: it has no datum.")
+        raise PtrfError(
+            f"The CRS {parsed.name} is not tied to the Earth: it has no datum. "
+            "For a site grid, use calibrate_site."
+        )
     return parsed
 
 

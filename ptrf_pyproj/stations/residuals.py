@@ -13,6 +13,7 @@ from ptrf_pyproj.geodesy.design import enu_axes
 ENU = ["east", "north", "up"]
 VELOCITY_ENU = [f"v_{axis}" for axis in ENU]
 SIGMA_ENU = [f"sigma_{axis}" for axis in ENU]
+LEAVE_ONE_OUT = [f"loo_{axis}" for axis in ENU]
 OUTLIER = "outlier, by its normalized residual"
 
 # A residual below this (m, or m/yr) is rounding, and is never an outlier.
@@ -117,13 +118,20 @@ class LocalResiduals:
     ) -> "LocalResiduals":
         """From geocentric residuals (n, 3 or 6), and a 3×3 covariance for each of their vectors."""
         axes = np.repeat(enu_axes(xyz), residuals.shape[1] // 3, axis=0)
-        values = np.einsum("nij,nj->ni", axes, residuals.reshape(-1, 3))
+        return cls.on_axes(axes, residuals, observed, remaining)
+
+    @classmethod
+    def on_axes(
+        cls, axes: FloatArray, residuals: FloatArray, observed: FloatArray, remaining: FloatArray
+    ) -> "LocalResiduals":
+        """The same for vectors of any length, each with its own rotation."""
+        values = np.einsum("nij,nj->ni", axes, residuals.reshape(len(axes), -1))
         cofactors = axes @ remaining @ axes.mT
         before, after = ((axes @ observed) * axes).sum(axis=2), np.einsum("nii->ni", cofactors)
         testable = after > _NO_REDUNDANCY * before
         ratios = np.where(testable, values / np.sqrt(np.where(testable, after, 1)), 0)
         volume = np.linalg.det(remaining) / np.prod(np.where(testable, after, 1), axis=1)
-        removable = (testable.all(axis=1) & (volume > 1e-6)).reshape(len(xyz), -1).all(axis=1)
+        removable = (testable.all(axis=1) & (volume > 1e-6)).reshape(len(residuals), -1).all(axis=1)
         shape = residuals.shape
         sigmas = np.sqrt(before).reshape(shape)
         return cls(values.reshape(shape), sigmas, ratios.reshape(shape), removable, cofactors)
@@ -140,9 +148,15 @@ class LocalResiduals:
         return (ratios / yardstick).max(axis=1)
 
     def to_table(self, yardstick: float) -> pd.DataFrame:
-        columns = pd.DataFrame(self.values, columns=(ENU + VELOCITY_ENU)[: self.values.shape[1]])
-        columns[SIGMA_ENU] = self.sigmas[:, :3]
+        values = with_up(self.values)
+        columns = pd.DataFrame(values, columns=(ENU + VELOCITY_ENU)[: values.shape[1]])
+        columns[SIGMA_ENU] = with_up(self.sigmas)[:, :3]
         return columns.assign(normalized=self.normalized(yardstick))
+
+
+def with_up(values: FloatArray) -> FloatArray:
+    """With a column of NaN, if there are only east and north."""
+    return np.pad(values, ((0, 0), (0, int(values.shape[1] == 2))), constant_values=np.nan)
 
 
 def robust_scatter(values: FloatArray) -> float:
@@ -152,9 +166,21 @@ def robust_scatter(values: FloatArray) -> float:
 
 def wrms(residuals: pd.DataFrame) -> pd.Series:
     """The weighted RMS of a residual table in east, north and up, in metres."""
-    weights = 1 / residuals[SIGMA_ENU].to_numpy(float) ** 2
-    squares = (weights * residuals[ENU].to_numpy(float) ** 2).sum(axis=0)
-    return pd.Series(np.sqrt(squares / weights.sum(axis=0)) if len(weights) else np.nan, ENU)
+    weights = np.nan_to_num(1 / residuals[SIGMA_ENU].to_numpy(float) ** 2)
+    squares = np.nansum(weights * residuals[ENU].to_numpy(float) ** 2, axis=0)
+    total = weights.sum(axis=0)
+    return pd.Series(np.sqrt(squares / np.where(total > 0, total, np.nan)), ENU)
+
+
+def scatter_table(residuals: pd.DataFrame) -> pd.DataFrame:
+    """The WRMS and the leave-one-out RMS of a fit, in millimetres."""
+    both = {"WRMS": wrms(residuals), "leave-one-out RMS": leave_one_out_rms(residuals)}
+    return (pd.DataFrame(both).dropna(how="all").T * 1000).reset_index(names="of")
+
+
+def leave_one_out_rms(residuals: pd.DataFrame) -> pd.Series:
+    """The RMS error, in metres, with which the other points predict each one."""
+    return pd.Series(np.sqrt((residuals[LEAVE_ONE_OUT] ** 2).mean().to_numpy(float)), ENU)
 
 
 def in_millimetres(residuals: pd.DataFrame) -> pd.DataFrame:

@@ -102,8 +102,8 @@ def moved_to(stations: GeoDataFrame, xyz: FloatArray) -> GeoDataFrame:
 
 
 def in_crs(stations: GeoDataFrame, crs: CRS) -> GeoDataFrame:
-    """A copy in another CRS of the same frame."""
-    points = shapely.points(from_xyz(xyz_of(stations), crs))
+    """A copy in another CRS of the same frame, with its heights taken as they are."""
+    points = shapely.points(from_xyz(nominal_xyz(stations), crs))
     return stations.set_geometry(GeometryArray(points, crs=crs), crs=crs)
 
 
@@ -116,9 +116,13 @@ def crs_of(layer: Any) -> CRS:
 
 def xyz_of(stations: GeoDataFrame) -> FloatArray:
     """Geocentric metres, (n, 3), in the stations' own frame."""
-    crs = crs_of(stations)
-    frames.require_ellipsoidal_heights(crs)
-    points = np.asarray(stations.geometry.array)
+    frames.require_ellipsoidal_heights(crs_of(stations))
+    return nominal_xyz(stations)
+
+
+def nominal_xyz(stations: GeoDataFrame) -> FloatArray:
+    """`xyz_of`, with any geoid heights taken for ellipsoidal ones."""
+    crs, points = crs_of(stations), np.asarray(stations.geometry.array)
     is_point = (shapely.get_type_id(points) == 0) & ~shapely.is_empty(points)
     require_rows(is_point, stations, "the position is missing or is not a point")
     require_rows(shapely.has_z(points), stations, "the point has no height (see force_3d)")

@@ -14,6 +14,7 @@ from ptrf_pyproj.errors import quietly
 from tests import plain
 from tests.benchmarks.measure import Figure, in_turns, peak_gigabytes, seconds, time_ratio
 from tests.peer import peer_python, read_with_peer
+from tests.test_clouds import ALICE, cloud
 from tests.weekly import Weekly
 
 HELMERT = ptrf.Helmert.from_parameters([900, -700, 1100, 30, 10, -20, 15])
@@ -85,6 +86,24 @@ def batches():
         detail = f"{peaks[1]:.2f} GB against {peaks[0]:.2f} GB"
         yield Figure(
             f"transform memory, 5 times the rows, {ending}", peaks[1] / peaks[0], 1.5, detail
+        )
+
+
+def transform_cloud(folder, name):
+    ptrf.transform_file(("GDA94", "GDA2020"), folder / name, folder / f"out-{name}")
+
+
+def clouds():
+    for ending in ("las", "laz"):
+        with tempfile.TemporaryDirectory() as name:
+            peaks = []
+            for count in (1_000_000, 10_000_000):
+                places = ALICE + np.random.default_rng(0).uniform(-500, 500, (count, 3))
+                cloud(Path(name) / f"in.{ending}", places, 28353)
+                peaks.append(peak_gigabytes(transform_cloud, Path(name), f"in.{ending}"))
+        detail = f"{peaks[1]:.2f} GB against {peaks[0]:.2f} GB"
+        yield Figure(
+            f"cloud memory, 10 times the points, {ending}", peaks[1] / peaks[0], 1.5, detail
         )
 
 
@@ -240,5 +259,15 @@ def selection():
 
 CASES = {
     case.__name__: case
-    for case in (apply, epochs, batches, sinex, combination, stacking, time_series, selection)
+    for case in (
+        apply,
+        epochs,
+        batches,
+        clouds,
+        sinex,
+        combination,
+        stacking,
+        time_series,
+        selection,
+    )
 }

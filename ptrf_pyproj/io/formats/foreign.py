@@ -5,6 +5,7 @@ import re
 from ptrf_pyproj.io.content import Content
 
 _SIGNATURES = {
+    rb"LASF": "a point cloud, which only ptrf transform takes",
     rb"%PDF": "a PDF document",
     rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|II[*+]\0|MM\0[*+]": "an image or a raster",
     rb"\xd0\xcf\x11\xe0": "an old Office file; save it as xlsx or CSV",

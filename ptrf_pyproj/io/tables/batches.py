@@ -10,12 +10,14 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj.errors import line_error
+from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.io.content import first_bytes, load, plain_content
 from ptrf_pyproj.io.tables import positions
 from ptrf_pyproj.io.tables.cells import HEADER_WITHIN, read_grid
 from ptrf_pyproj.io.tables.columns import Columns
 from ptrf_pyproj.io.tables.stations import table_stations
 from ptrf_pyproj.io.tables.values import Grid
+from ptrf_pyproj.stations import table
 
 
 @dataclass(frozen=True)
@@ -64,18 +66,22 @@ def table_batches(
 ) -> Iterator[Batch]:
     """Each grid's points, in the layout of the first. Ids may be missing, or repeat."""
     first = next(grids)
-    layout, count = positions.find_layout(first, crs, fallback), 0
+    layout, count = positions.find_layout(first, crs, fallback, geoid=True), 0
     labels = [role for role in ("frame", "crs") if role in layout.roles and crs is None]
     stated = {role: {None, *first.peek(role)} for role in labels}
     for grid in itertools.chain([first], grids):
         grid = replace(grid, roles=layout.roles)
         if any(not stated[role].issuperset(grid.peek(role)) for role in labels):
-            other = positions.find_layout(replace(grid, roles=first.roles), crs, fallback)
+            other = positions.find_layout(
+                replace(grid, roles=first.roles), crs, fallback, geoid=True
+            )
             if other.own.crs != layout.own.crs:
                 cause = "the rows are in several frames. Split the file, or give crs=."
                 raise line_error(grid.source, grid.lines[0], cause)
         xyz = positions.read_positions(grid, layout, height)
         points = table_stations(grid, xyz, layout.own.crs, as_points=True)
+        if heights := frames.vertical(layout.own.crs):
+            points = table.in_crs(points, frames.with_vertical(points.crs, heights))
         if "numbered" in points.attrs:
             points["id"] = points["site"] = [str(count + n + 1) for n in range(len(points))]
         count += len(points)

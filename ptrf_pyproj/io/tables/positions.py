@@ -62,9 +62,12 @@ def kind_of(crs: CRS) -> str:
     return "geocentric" if crs.is_geocentric else "projected" if crs.is_projected else "geographic"
 
 
-def find_layout(grid: Grid, given: CRS | None, fallback: CRS) -> Layout:
-    """The layout in the user's CRS, in that of the table's own columns, or in `fallback`."""
-    crs = _table_crs(grid, given, fallback)
+def find_layout(grid: Grid, given: CRS | None, fallback: CRS, geoid: bool = False) -> Layout:
+    """The layout in the user's CRS, in that of the table's own columns, or in `fallback`.
+
+    Heights above a `geoid` are refused, unless the caller can deal with them.
+    """
+    crs = table_crs(grid, given, fallback)
     roles, plain = _with_grid_axes(grid, crs), frames.horizontal(crs)
     grid = replace(grid, roles=roles)
     kinds, ignored = [], []
@@ -83,7 +86,10 @@ def find_layout(grid: Grid, given: CRS | None, fallback: CRS) -> Layout:
         elif kinds:
             ignored += ["easting", "northing"]
         else:
-            raise PtrfError(f"{grid.source}: easting and northing need their projected CRS: crs=.")
+            raise PtrfError(
+                f"{grid.source}: easting and northing need their projected CRS: crs=. For a site "
+                "grid that has none, use calibrate_site."
+            )
     if not kinds:
         raise PtrfError(f"{grid.source} holds vectors, not positions. Use it as ties.")
     if chosen := [each for each in kinds if roles[each.roles[0]].chosen]:
@@ -92,7 +98,10 @@ def find_layout(grid: Grid, given: CRS | None, fallback: CRS) -> Layout:
         ignored += [role for each in others if each not in following for role in each.roles[:2]]
         kinds = [each for each in kinds if each in chosen or each in following]
     if kinds[0].kind != "geocentric":
-        frames.require_ellipsoidal_heights(crs)
+        if not geoid:
+            frames.require_ellipsoidal_heights(crs)
+        heights = frames.vertical(crs)
+        kinds = [replace(each, crs=frames.with_vertical(each.crs, heights)) for each in kinds]
     return Layout(roles, tuple(kinds), tuple(ignored))
 
 
@@ -117,14 +126,19 @@ def _sample(grid: Grid) -> Grid:
     return replace(grid, cells=cells, lines=grid.lines[:_SAMPLE], notes=[], used=set())
 
 
-def _table_crs(grid: Grid, given: CRS | None, fallback: CRS) -> CRS:
+def table_crs(grid: Grid, given: CRS | None, fallback: CRS) -> CRS:
     """The column `frame` names the frame, and `crs` the projection or the unusual axes."""
     names = {role: _only_value(grid, role, given) for role in ("frame", "crs")}
+    axes = _as_axes(names["crs"])
+    if given and len(given.axis_info) == 2 and axes:  # it says nothing against the heights
+        given = frames.with_vertical(given, frames.vertical(axes))
     if given and (frames.horizontal(given).is_projected or not names["crs"]):
         return given
-    axes = _as_axes(names["crs"])
     if given:
-        return registry.in_frame(axes, given) if axes and axes.is_projected else given
+        if not (axes and (axes.is_projected or axes.is_compound)):
+            return given
+        heights = frames.vertical(given) or frames.vertical(axes)
+        return frames.with_vertical(registry.in_frame(axes, given), heights)
     if not names["frame"]:
         if axes is None and frames.is_own(fallback):
             grid.notes.append("No frame is named, so the CRS is called after the file.")
@@ -135,7 +149,7 @@ def _table_crs(grid: Grid, given: CRS | None, fallback: CRS) -> CRS:
             return registry.known_crs(names["frame"]) or frame
     if frames.is_own(frame):
         frame = frames.own_frame(frame.name, axes)
-    return registry.in_frame(axes, frame)
+    return frames.with_vertical(registry.in_frame(axes, frame), frames.vertical(axes))
 
 
 def _as_axes(text: str | None) -> CRS | None:
@@ -166,7 +180,7 @@ def _with_grid_axes(grid: Grid, crs: CRS) -> dict[str, Column]:
     plane = sample.required(["x", "y"], default=crs.axis_info[0].unit_conversion_factor)
     xyz = sample.required(XYZ) if "z" in roles else np.zeros((1, 3))
     geocentric = near_surface(xyz).all()
-    fits = {"x": _within_area(plane, crs), "y": _within_area(plane[:, ::-1], crs)}
+    fits = {"x": within_area(plane, crs), "y": within_area(plane[:, ::-1], crs)}
     if geocentric and (abs(xyz[:, 2]).max() > _HIGHEST or not any(fits.values())):
         if abs(xyz[:, 2]).max() > _HIGHEST:
             grid.notes.append("X, Y, Z are geocentric: Z is too large for a height.")
@@ -202,7 +216,7 @@ def _with_grid_axes(grid: Grid, crs: CRS) -> dict[str, Column]:
     return roles
 
 
-def _within_area(plane: FloatArray, crs: CRS) -> bool:
+def within_area(plane: FloatArray, crs: CRS) -> bool:
     """Whether most of these eastings and northings, in metres, are where the grid is used."""
     xyz = _to_xyz(np.column_stack([plane, np.zeros(len(plane))]), crs)
     if not np.isfinite(xyz).all() or crs.area_of_use is None:
@@ -213,7 +227,7 @@ def _within_area(plane: FloatArray, crs: CRS) -> bool:
 
 def _to_xyz(values: FloatArray, crs: CRS) -> FloatArray:
     """From the east-west and north-south coordinate and the height, in SI units."""
-    native = values / _sizes(crs)
+    native = values / own_sizes(crs)
     return to_xyz(native[:, [1, 0, 2]] if frames.north_comes_first(crs) else native, crs)
 
 
@@ -222,10 +236,10 @@ def from_geocentric(xyz: FloatArray, crs: CRS) -> FloatArray:
     if crs.is_geocentric:
         return xyz
     native = from_xyz(xyz, crs)
-    return (native[:, [1, 0, 2]] if frames.north_comes_first(crs) else native) * _sizes(crs)
+    return (native[:, [1, 0, 2]] if frames.north_comes_first(crs) else native) * own_sizes(crs)
 
 
-def _sizes(crs: CRS) -> FloatArray:
+def own_sizes(crs: CRS) -> FloatArray:
     """The SI size of the CRS's own units, which hold where a heading names none."""
     across = crs.axis_info[0].unit_conversion_factor
     return np.array([across, across, frames.height_unit(crs)])
@@ -233,7 +247,7 @@ def _sizes(crs: CRS) -> FloatArray:
 
 def unit_sizes(roles: list[Column], crs: CRS) -> FloatArray:
     """The SI size of the unit of each of these columns of coordinates."""
-    own = zip(roles, _sizes(crs), strict=False)
+    own = zip(roles, own_sizes(crs), strict=False)
     return np.array([columns.UNITS[column.unit] if column.unit else size for column, size in own])
 
 
@@ -256,7 +270,7 @@ def read_positions(grid: Grid, layout: Layout, height: float | None) -> FloatArr
 
 
 def _plane(grid: Grid, coordinates: Coordinates) -> FloatArray:
-    roles, unit = coordinates.roles[:2], _sizes(coordinates.crs)[0]
+    roles, unit = coordinates.roles[:2], own_sizes(coordinates.crs)[0]
     if coordinates.kind == "projected":
         return grid.required(roles, default=unit)
     plane = grid.required(roles, columns.ANGLES, unit)
@@ -270,11 +284,13 @@ def table_heights(grid: Grid, default: float | None, crs: CRS) -> FloatArray:
     role = next((role for role in ("height", "z") if role in grid.roles), None)
     if role is None:
         if default is None:
-            raise PtrfError(f"{grid.source}: heights are missing. Add them, or give height=.")
+            raise frames.NoHeights(
+                f"{grid.source}: heights are missing. Add them, or give height=."
+            )
         grid.notes.append(f"There are no heights; all are taken as {default:g} m.")
         return np.full(len(grid.lines), default)
     column = grid.roles[role]
-    if _is_above_sea(column):
+    if _is_above_sea(column) and not crs.is_compound:
         cause = "is taken as ellipsoidal, not above sea level"
         warn(f"{grid.source}: {column.heading} {cause}.", grid.notes)
     if not column.unit and frames.leaves_height_unit_open(crs):

@@ -52,12 +52,14 @@ class Wishes:
 
 def rewritten(batch: Batch, moved: GeoDataFrame, wishes: Wishes) -> pd.DataFrame:
     """The batch's own columns in their order, then `id`, `x`, `y`, `z` and `frame` if free."""
-    grid, xyz = batch.grid, table.xyz_of(moved)
+    grid, xyz = batch.grid, table.nominal_xyz(moved)
+    if moved.crs.is_compound:  # geoid heights give no X, Y, Z
+        wishes = replace(wishes, coordinates="own")
     cells: Cells = {i: (h, grid.plain(i, wishes.typed)) for i, h in enumerate(grid.headings)}
     shown = _write_positions(cells, batch, xyz, moved.crs, wishes)
     _write_station_values(cells, batch, moved, xyz, wishes)
     frame = registry.frame_label(moved.crs)
-    labels = {"frame": frame, "crs": _axes_label(shown, frame)}
+    labels = {"frame": frame, "crs": axes_label(shown, frame)}
     for role, label in labels.items():
         if role in grid.roles and (role == "frame" or grid.roles[role].position in grid.used):
             twins = [i for i, h in enumerate(grid.headings) if h.lower() == role]
@@ -99,6 +101,7 @@ def _write_positions(
         crs = registry.in_frame(each.crs, frame)
         if wanted and (positions.kind_of(wanted) == each.kind or (lacking and each == layout.own)):
             crs = frames.horizontal(wanted)
+        crs = frames.with_vertical(crs, frames.vertical(frame))
         _write_kind(cells, grid, each, crs, xyz)
         shown.append(crs)
     return shown
@@ -114,11 +117,11 @@ def _write_kind(cells: Cells, grid: Grid, old: Coordinates, crs: CRS, xyz: Float
         warn(f"{crs.name} states no unit for heights: {places[2].heading} is written in metres.")
     values, sizes = positions.from_geocentric(xyz, crs).T, positions.unit_sizes(places, crs)
     for axis, (column, size) in enumerate(zip(places, sizes, strict=True)):
-        new = _rounded(values[axis] / size, _RESOLUTION[kind][axis] / size)
+        new = rounded(values[axis] / size, _RESOLUTION[kind][axis] / size)
         if kind == old.kind == "geographic" and axis < 2:
             before = grid.numbers(old.roles[axis], columns.ANGLES, size)
             turn = 2 * np.pi * np.round((before - values[axis]) / (2 * np.pi))  # as in 0 to 360°
-            new = _rounded((values[axis] + turn) / size, _RESOLUTION[kind][axis] / size)
+            new = rounded((values[axis] + turn) / size, _RESOLUTION[kind][axis] / size)
             new = sexagesimal.like(grid.cells[int(column.position)], values[axis] + turn, new, axis)
         cells[column.position] = column.heading, new
 
@@ -140,7 +143,7 @@ def _renamed(cells: Cells, grid: Grid, old: Coordinates, kind: str) -> list[Colu
     return renamed
 
 
-def _rounded(values: FloatArray, resolution: float) -> FloatArray:
+def rounded(values: FloatArray, resolution: float) -> FloatArray:
     return values.round(int(np.ceil(-np.log10(resolution) - 1e-9))) + 0.0
 
 
@@ -157,12 +160,12 @@ def _write_station_values(
             for role, column in zip(names, values.T, strict=True):
                 own = grid.roles[role]
                 size = columns.UNITS[own.unit] if own.unit else 1.0
-                cells[own.position] = own.heading, _rounded(column / size, 1e-10 / size)
+                cells[own.position] = own.heading, rounded(column / size, 1e-10 / size)
     if wishes.new_errors and not {"se", "sigma"} & set(grid.roles):
         for names in (tuple(table.SIGMAS), tuple(table.CORRELATIONS)):
             for role, column in zip(names, new[names].T, strict=True):
                 if role not in grid.roles:
-                    cells[max(cells) + 1] = role, _rounded(column, 1e-10)
+                    cells[max(cells) + 1] = role, rounded(column, 1e-10)
     if wishes.new_epoch and "epoch" in moved:
         place, heading = max(cells) + 1, "epoch"
         if (dates := grid.roles.get("epoch")) and columns.is_epoch_heading(dates):
@@ -194,11 +197,14 @@ def _station_values(stations: GeoDataFrame, xyz: FloatArray) -> dict[tuple[str, 
     return found
 
 
-def _axes_label(shown: list[CRS], frame: str) -> str | None:
+def axes_label(shown: list[CRS], frame: str) -> str | None:
     """What the column `crs` must say, if the frame alone wouldn't give the coordinates back."""
     crs = max(shown, key=lambda each: (each.is_projected, each.is_geographic))
     if crs.is_geocentric:
         return None
+    if crs.is_compound:
+        codes = [part.to_epsg(100) for part in crs.sub_crs_list]
+        return "EPSG:{}+{}".format(*codes) if all(codes) else str(crs.to_wkt())
     implied = registry.known_frame(frame) or frames.own_frame(frame)
     alike = crs.ellipsoid == implied.ellipsoid and crs.prime_meridian == implied.prime_meridian
     if crs.is_geographic and alike and crs.axis_info[0].unit_name == "degree":

@@ -41,7 +41,7 @@ def table_stations(
     """
     texts = [name for name in (*table.LABELS, "soln") if name in grid.roles]
     known = pd.DataFrame({name: grid.texts(name) for name in texts}, range(len(xyz)), dtype=object)
-    numbered = _identify(known, grid)
+    numbered = identify(known, grid)
     for name in ("epoch", *table.SPAN):
         if name in grid.roles:
             try:
@@ -84,7 +84,7 @@ def _require_network(grid: Grid, xyz: FloatArray, numbered: bool) -> None:
         )
 
 
-def _identify(known: pd.DataFrame, grid: Grid) -> bool:
+def identify(known: pd.DataFrame, grid: Grid) -> bool:
     """Fill in `id` and `domes`. True if the rows had to be numbered."""
     domes = [fields.valid_domes(text) for text in table.texts_of(known, "domes")]
     label = next((name for name in ("code", "name", "site") if name in known), None)

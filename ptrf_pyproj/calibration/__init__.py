@@ -1,0 +1,1 @@
+"""A site grid, tied to a map grid by a plane fit on control points."""

@@ -1,0 +1,304 @@
+"""`calibrate_site`: from control points in two grids to a calibration."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+import shapely
+from geopandas import GeoDataFrame, GeoSeries
+from scipy.linalg import block_diag
+
+from ptrf_pyproj import registry
+from ptrf_pyproj.calibration import model as plane_model
+from ptrf_pyproj.calibration.problems import Planar, rough_look
+from ptrf_pyproj.calibration.result import SiteCalibration, in_same_frame
+from ptrf_pyproj.errors import PtrfError, listing, require_choice, require_positive, warn
+from ptrf_pyproj.estimation import solver
+from ptrf_pyproj.estimation.outliers import solve_rejecting
+from ptrf_pyproj.geodesy import frames, linalg
+from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
+from ptrf_pyproj.geodesy.planes import SITE_UNITS, Plane
+from ptrf_pyproj.io.control import Control, ControlLike, read_control
+from ptrf_pyproj.io.tables.plane import points_at
+from ptrf_pyproj.io.tables.positions import within_area
+from ptrf_pyproj.stations.matching import match
+from ptrf_pyproj.stations.residuals import ENU, LEAVE_ONE_OUT, OUTLIER, SIGMA_ENU
+
+_SAME_SCALE = 0.01  # a map grid's scale is nearer to 1 than this
+
+
+def calibrate_site(
+    site: ControlLike,
+    grid: ControlLike,
+    *,
+    model: str = "similarity",
+    reject: float | None = None,
+    heights: str | None = None,
+    target_crs: registry.CrsLike | None = None,
+    site_unit: str | None = None,
+    mirrored: bool | None = None,
+) -> SiteCalibration:
+    """The plane transformation site → grid, from two or more points that have the same ids.
+
+    Parameters
+    ----------
+    site, grid
+        Points, a table with easting and northing or x and y, or a file of either.
+    model
+        "rigid", "similarity" (with a scale) or "affine" (with two, and a skew).
+    reject
+        Leave out points whose normalized residual exceeds this. Heights are judged apart.
+    heights
+        "offset", "plane" (a tilted one) or "none". By default an offset, if both sets have heights.
+    target_crs
+        The projected CRS to fit to: that of `grid`, or another in its frame.
+    site_unit
+        "m", "ft", "usft", "in", "cm" or "mm". By default, what the site states or its scale shows.
+    mirrored
+        Whether the site is left-handed. Three points that aren't in a line show that themselves.
+
+    Examples
+    --------
+    >>> fit = calibrate_site("data/simulated_site.csv", "data/simulated_site_utm.csv",
+    ...                      target_crs="EPSG:25832", reject=3.5)
+    >>> fit.parameters()[["rotation", "scale"]].round(4).tolist(), list(fit.rejected["id"])
+    ([-17.9996, 0.9996], ['P5'])
+    """
+    require_choice("model", model, plane_model.MODELS)
+    require_choice("model of heights", heights or "none", plane_model.HEIGHTS)
+    require_positive("reject", reject)
+    target = grid_plane(target_crs)
+    sets = read_control(site, expected=site_plane(site_unit)), read_control(grid, expected=target)
+    notes = [note for each in sets for note in each.notes]
+    first, second = _common_points(_as_site(sets[0], site_unit), _in_grid(sets[1], target), notes)
+    _require_points(len(first.labels), 3 if model == "affine" else 2, f"The {model} model", "")
+    first, flip = _recognised(first, second, model, mirrored, notes)
+    _check_place(second, notes)
+    start, end = first.metres, second.metres
+    errors = _covariance(first, second, flip, notes)
+    across = _fit(Planar(start[:, :2], end[:, :2], *errors, model, flip), reject)
+    if model == "affine" and mirrored not in (
+        None,
+        np.linalg.det(across.estimate.model[:, :2]) < 0,
+    ):
+        raise PtrfError(f"mirrored={mirrored} is given, but the points show the opposite.")
+    raised = np.isfinite(start[:, 2] + end[:, 2]) & across.estimate.kept
+    heights = heights or ("offset" if raised.any() else "none")
+    upward = _fit_heights(first, second, raised, heights, reject)
+    return _result(first, second, across, upward, raised, (model, heights), notes)
+
+
+def site_plane(unit: str | None) -> Plane | None:
+    """The plane of a site whose unit is given."""
+    if unit is None:
+        return None
+    require_choice("site unit", unit, SITE_UNITS)
+    return Plane(None, SITE_UNITS[unit], SITE_UNITS[unit])
+
+
+def grid_plane(crs: registry.CrsLike | None) -> Plane | None:
+    """The plane of a grid whose CRS is given."""
+    return None if crs is None else Plane.of(registry.as_crs(crs))
+
+
+def _as_site(site: Control, unit: str | None) -> Control:
+    crs = site.plane.crs
+    if crs and not crs.is_projected:
+        raise PtrfError(
+            f"The site is in {crs.name}, not in a plane grid. Is the order of the two sets right? "
+            "Between two frames, use estimate_helmert."
+        )
+    if crs and unit:
+        raise PtrfError(f"site_unit= is for a site without a CRS, but this is in {crs.name}.")
+    return site
+
+
+def _in_grid(grid: Control, target: Plane | None) -> Control:
+    crs = target.crs if target else grid.plane.crs
+    if crs and not crs.is_projected:
+        raise PtrfError(f"A plane fit needs a projected CRS, not {crs.name}. Give target_crs=.")
+    if crs is None or crs == grid.plane.crs:
+        return grid
+    moved = in_same_frame(GeoSeries(points_at(grid.coordinates), crs=grid.plane.crs), crs)
+    coordinates = shapely.get_coordinates(moved, include_z=True)
+    return replace(grid, coordinates=coordinates, plane=Plane.of(moved.crs))
+
+
+def _common_points(site: Control, grid: Control, notes: list[str]) -> tuple[Control, Control]:
+    sets = {"site": site.labels, "grid": grid.labels}
+    found = match(sets, [np.zeros((len(labels), 3)) for labels in sets.values()])
+    notes += found.notes
+    partner = pd.Index(found.keys[1]).get_indexer(found.keys[0])
+    rows = found.rows[0][partner >= 0], found.rows[1][partner[partner >= 0]]
+    for (name, labels), used in zip(sets.items(), rows, strict=True):
+        if len(alone := labels["id"].drop(used)):
+            notes.append(f"Only in the {name}, and not used: {listing(alone)}.")
+    first, second = (
+        replace(s, labels=s.labels.iloc[r], coordinates=s.coordinates[r], sigmas=s.sigmas[r])
+        for s, r in zip((site, grid), rows, strict=True)
+    )
+    return first, second
+
+
+def _require_points(count: int, needed: int, what: str, kind: str) -> None:
+    if count < needed:
+        raise PtrfError(
+            f"{what} needs {needed} common points{kind}, and the sets have {count}. "
+            "Check that their ids match."
+        )
+
+
+def _recognised(
+    site: Control, grid: Control, model: str, mirrored: bool | None, notes: list[str]
+) -> tuple[Control, FloatArray]:
+    """The site in the unit that its scale shows, and its mirror or the identity."""
+    scale, seen = rough_look(site.metres, grid.metres)
+    nearest = min(SITE_UNITS, key=lambda name: abs(np.log(scale / SITE_UNITS[name])))
+    if nearest in ("ft", "usft"):  # 2 ppm apart, which no fit can tell
+        nearest = "usft" if abs(grid.plane.unit - SITE_UNITS["usft"]) < 1e-9 else "ft"
+    size = SITE_UNITS[nearest]
+    if not site.states_unit and size != 1 and abs(scale / size - 1) < _SAME_SCALE:
+        cause = f"One unit of the site is {scale:.4g} m"
+        warn(f"{cause}, so it is taken to be in {nearest}, heights too. Give site_unit=.", notes)
+        site, scale = (
+            replace(site, plane=replace(site.plane, unit=size, height_unit=size)),
+            scale / size,
+        )
+    if abs(scale - 1) > _SAME_SCALE:
+        warn(f"The scale is about {scale:.4g}, far from 1. Check the ids, and site_unit=.", notes)
+    elif model == "rigid":
+        notes.append(f"The scale is held at 1. The points' distances give about {scale:.6f}.")
+    if None not in (mirrored, seen) and mirrored != seen:
+        raise PtrfError(f"mirrored={mirrored} is given, but the points show the opposite.")
+    if mirrored is None and seen is None and model != "affine":
+        warn(
+            "These points can't show whether the site grid is mirrored, as it is if its first "
+            "axis points north. It is taken not to be; if it is, give mirrored=True.",
+            notes,
+        )
+    return site, plane_model.SWAP if mirrored or seen else np.eye(2)
+
+
+def _check_place(grid: Control, notes: list[str]) -> None:
+    crs, places = grid.plane.crs, grid.metres[:, :2]
+    if crs is None:
+        warn("The grid has no CRS, so the site can't be shown on a map. Give target_crs=.", notes)
+    elif not within_area(places, frames.horizontal(crs)):
+        swapped = within_area(places[:, ::-1], frames.horizontal(crs))
+        advice = "Their easting and northing look swapped" if swapped else "Check that CRS"
+        warn(f"The grid points are far outside the area of {crs.name}. {advice}.", notes)
+
+
+def _variances(sigmas: FloatArray, points: Control) -> FloatArray:
+    """Zero if no point has a sigma."""
+    if (lacking := np.isnan(sigmas).any(axis=1)).any() and not np.isnan(sigmas).all():
+        raise PtrfError(f"Point {listing(points.labels['id'][lacking])}: a sigma is missing.")
+    return np.nan_to_num(sigmas) ** 2
+
+
+def _covariance(
+    site: Control, grid: Control, flip: FloatArray, notes: list[str]
+) -> tuple[linalg.Matrix, bool]:
+    """Of the horizontal misclosures, and whether it comes from stated sigmas."""
+    first, second = (_variances(s.sigmas[:, :2], s)[:, :, None] * np.eye(2) for s in (site, grid))
+    equal = linalg.block_diagonal(np.tile(np.eye(2), (len(first), 1, 1)))
+    if not (first.any() or second.any()):
+        notes.append("Neither set has sigmas: weights are equal, and σ₀ is in metres.")
+        return equal, False
+    rough = Planar(site.metres[:, :2], grid.metres[:, :2], equal, False, "similarity", flip)
+    matrix = _fit(rough, 3.5).estimate.model[:, :2]
+    return linalg.block_diagonal(second + matrix @ first @ matrix.T), True
+
+
+@dataclass(frozen=True)
+class _Part:
+    """The horizontal or the vertical fit, with its columns of the residual table."""
+
+    estimate: solver.Estimate[FloatArray]
+    table: pd.DataFrame
+
+    @property
+    def covariance(self) -> FloatArray:
+        """Unknown, with neither sigmas nor redundancy."""
+        test = self.estimate.test
+        known = test.weighted or test.dof > 0
+        return self.estimate.parameter_cofactor * (test.variance_factor if known else np.nan)
+
+
+def _fit(problem: Planar, reject: float | None) -> _Part:
+    try:
+        estimate = solve_rejecting(problem, reject)
+    except solver.Undetermined as error:
+        shape = "coincide" if problem.fewest < 3 else "are in a line"
+        raise PtrfError(
+            f"The common points {shape}, so they don't determine the {problem.kind} model."
+        ) from error
+    local = solver.local_residuals(problem, estimate)
+    axes = slice(0, 2) if problem.width == 2 else slice(2, 3)
+    values = [local.values, local.sigmas, solver.leave_one_out(problem, estimate, local.removable)]
+    table = pd.DataFrame(
+        np.hstack(values), columns=ENU[axes] + SIGMA_ENU[axes] + LEAVE_ONE_OUT[axes]
+    )
+    normalized = local.normalized(estimate.test.yardstick)
+    return _Part(estimate, table.assign(normalized=normalized, kept=estimate.kept))
+
+
+def _fit_heights(
+    site: Control, grid: Control, rows: BoolArray, kind: str, reject: float | None
+) -> _Part | None:
+    if kind == "none":
+        return None
+    _require_points(rows.sum(), 3 if kind == "plane" else 1, f"heights='{kind}'", " with heights")
+    sets = [replace(each, labels=each.labels[rows]) for each in (site, grid)]
+    variances = sum(_variances(each.sigmas[rows, 2:], each) for each in sets) + np.zeros((1, 1))
+    weighted = bool(variances.any())
+    covariance = linalg.block_diagonal((variances + (not weighted))[:, :, None])
+    rises = (grid.metres - site.metres)[rows, 2:]
+    return _fit(Planar(site.metres[rows, :2], rises, covariance, weighted, kind, np.eye(2)), reject)
+
+
+def _point_tables(
+    site: Control, grid: Control, across: _Part, upward: _Part | None, raised: BoolArray
+) -> tuple[GeoDataFrame, GeoDataFrame]:
+    """The points that were used, and those whose position or height was rejected."""
+    vertical = [ENU[2], SIGMA_ENU[2], LEAVE_ONE_OUT[2]]
+    up = upward.table.set_axis(np.flatnonzero(raised)) if upward else pd.DataFrame()
+    up = up.reindex(index=range(len(raised)), columns=[*vertical, "normalized", "kept"])
+    high, level = up["kept"].eq(False), across.table["normalized"]
+    table = site.labels.reset_index(drop=True).join([across.table, up[vertical]])
+    table[["site_x", "site_y", "site_z"]] = site.coordinates
+    table["normalized"] = np.fmax(level, up["normalized"])
+    order = [*site.labels, "site_x", "site_y", "site_z", *ENU, *SIGMA_ENU, "normalized"]
+    shapes = points_at(grid.coordinates)
+    points = GeoDataFrame(table[order + LEAVE_ONE_OUT], geometry=shapes, crs=grid.plane.crs)
+    reasons = np.where(high, f"its height alone is an {OUTLIER}", OUTLIER)
+    rejected = points.drop(columns=LEAVE_ONE_OUT).assign(reason=reasons)[high | ~table["kept"]]
+    points.loc[high, vertical] = np.nan
+    points.loc[high, "normalized"] = level[high]
+    return points[table["kept"]], rejected
+
+
+def _result(
+    site: Control,
+    grid: Control,
+    across: _Part,
+    upward: _Part | None,
+    raised: BoolArray,
+    kinds: tuple[str, str],
+    notes: list[str],
+) -> SiteCalibration:
+    coefficients = np.vstack([across.estimate.model, upward.estimate.model if upward else [0] * 3])
+    covariance = block_diag(across.covariance, upward.covariance if upward else np.zeros((3, 3)))
+    if mirror := plane_model.mirror_of(coefficients):
+        warn(f"The site grid is mirrored, as if {mirror}. The calibration includes that.", notes)
+    if (test := across.estimate.test).dof <= 1:
+        count = ("Two", "Three")[kinds[0] == "affine"]
+        lack = "no check" if test.dof <= 0 else "no check but their distance"
+        warn(f"{count} points have {lack}: an error in one goes unseen. Add another.", notes)
+    for part in filter(None, (across, upward)):
+        part.estimate.test.warn_if_gross(notes)
+    tests = test, upward.estimate.test if upward else None
+    tables = _point_tables(site, grid, across, upward, raised)
+    return SiteCalibration(
+        coefficients, covariance, *kinds, site.plane, grid.plane, *tables, *tests, tuple(notes)
+    )

@@ -1,0 +1,147 @@
+"""Commands for work in a GIS: calibrate, export and qgis-plugin."""
+
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import ptrf_pyproj as ptrf
+from ptrf_pyproj.cli import console, saved
+from ptrf_pyproj.cli import options as o
+from ptrf_pyproj.cli.reading import Reading, read, reads
+from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.files import is_file
+
+
+@reads(
+    several="site|grid",
+    without=["height", "vel", "discontinuities", "psd", "unconstrain", "unflagged"],
+)
+def calibrate(
+    reading: Reading,
+    site: Annotated[Path, Argument(help="Control points in the site's grid, which needs no CRS.")],
+    grid: Annotated[Path, Argument(help="The same points, by id, in the map grid.")],
+    target_crs: Annotated[
+        str | None, Option(help="The map grid's projected CRS. Degrees are converted to it.")
+    ] = None,
+    model: Annotated[str, o.choice("rigid, similarity or affine.")] = "similarity",
+    heights: Annotated[
+        str | None, o.choice("offset, plane or none. By default an offset, if there are heights.")
+    ] = None,
+    site_unit: Annotated[str | None, o.choice("m, ft, usft, in, cm or mm.")] = None,
+    mirrored: Annotated[
+        bool | None,
+        Option(help="Whether the site is left-handed, where two points can't show it."),
+    ] = None,
+    reject: o.Reject = None,
+    output: o.Output = None,
+    as_json: o.Json = False,
+) -> None:
+    """Tie a site grid to a map grid, from two or more control points.
+
+    The folder's calibration.json is for ptrf transform --helmert, and for ptrf export.
+
+    \b
+    Example:
+      ptrf calibrate data/simulated_site.csv data/simulated_site_utm.csv --target-crs EPSG:25832
+    """
+    from ptrf_pyproj.calibration.calibrate import grid_plane, site_plane
+    from ptrf_pyproj.io.control import read_control
+
+    if any(not text.startswith(("site=", "grid=")) for text in reading.values["crs"] or ()):
+        raise PtrfError("Say whose CRS that is: --crs grid=CRS, or --crs site=CRS.")
+    paths = {"site": site, "grid": grid}
+    expected = {"site": site_plane(site_unit), "grid": grid_plane(target_crs)}
+    first, second = (
+        read(paths[n], given | {"expected": expected[n]}, {"crs": f"--crs {n}=CRS"}, read_control)
+        for n, given in reading.by_input(paths).items()
+    )
+    fit = ptrf.calibrate_site(
+        first,
+        second,
+        model=model,
+        reject=reject,
+        heights=heights,
+        target_crs=target_crs,
+        site_unit=site_unit,
+        mirrored=mirrored,
+    )
+    console.save(fit, output, [site, grid])
+    console.show(fit.summary(), as_json)
+
+
+def export(
+    result: Annotated[
+        str,
+        Argument(
+            metavar="SAVED",
+            help="A result's folder or JSON file, a velocity grid, EPSG:CODE or +proj=helmert ...",
+        ),
+    ],
+    tool: Annotated[
+        str, Option("--for", help="qgis, gdal, cct or wkt.", callback=lambda value: value.lower())
+    ],
+    source_crs: Annotated[str | None, Option(help="The CRS of the data.")] = None,
+    target_crs: Annotated[
+        str | None, Option(help="Of the output. By default, like that of the data.")
+    ] = None,
+    from_: Annotated[
+        str | None, Option("--from", help="An SSC of a combination (default: its frame).")
+    ] = None,
+    to: Annotated[str | None, Option(help="An SSC of a combination (default: its frame).")] = None,
+    inverse: Annotated[bool, Option("--inverse", help="Export the inverse.")] = False,
+    epoch: Annotated[str | None, Option(help="When the coordinates hold.")] = None,
+    to_epoch: Annotated[str | None, Option(help="Where a velocity grid is to move them.")] = None,
+    height: Annotated[
+        float | None, Option(help="For QGIS, which ignores Z: the data's usual height, in metres.")
+    ] = None,
+) -> None:
+    """Print a saved transformation in the form that another tool runs correctly.
+
+    The form goes to standard output; its use and the tool's faults go to standard error.
+
+    \b
+    Example:
+      ptrf export EPSG:1776 --for qgis --source-crs EPSG:31467 --target-crs EPSG:25832
+    """
+    from ptrf_pyproj.exporting import forms
+    from ptrf_pyproj.registry import as_crs
+
+    found = _saved(saved.in_folder(result), from_, to, None if inverse else target_crs)
+    if inverse and not hasattr(found, "inverse"):
+        raise PtrfError("To run a velocity grid backwards, swap --epoch and --to-epoch.")
+    source, target = (as_crs(crs) if crs else None for crs in (source_crs, target_crs))
+    request = forms.Request(tool, source, target, epoch, to_epoch, height)
+    console.show_export(forms.export(found.inverse() if inverse else found, request))
+
+
+def _saved(given: str, start: str | None, end: str | None, target_crs: str | None) -> Any:
+    from ptrf_pyproj.helmert.storage import kind_of
+    from ptrf_pyproj.io.velocity_grids import is_tiff
+
+    if is_file(given) and kind_of(given) == "result":
+        return saved.one_of_result(given, start, end)
+    if start or end:
+        raise PtrfError("--from and --to choose among the SSCs of a combine or realize run.")
+    if is_file(given) and is_tiff(Path(given)):
+        return ptrf.VelocityField.from_grid(given)
+    return saved.single(given, target_crs)
+
+
+def qgis_plugin(
+    output: Annotated[Path, Option("--output", "-o", help="The ZIP file to write.")],
+) -> None:
+    """Write a QGIS Processing plugin that runs this installation's ptrf command.
+
+    \b
+    Example:
+      ptrf qgis-plugin -o plugin.zip
+    """
+    from ptrf_pyproj.qgis_plugin import write_plugin
+
+    command = write_plugin(output)
+    sys.stderr.write(
+        f"Wrote {output}, which runs {command}.\n"
+        "In QGIS: Plugins, Manage and Install Plugins, Install from ZIP.\n"
+    )

@@ -1,0 +1,1 @@
+"""A transformation in the one form that another tool runs correctly."""

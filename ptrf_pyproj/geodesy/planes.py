@@ -1,0 +1,52 @@
+"""A plane grid: a projected CRS, or a site's own grid that has none."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from pyproj import CRS
+
+from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy.arrays import FloatArray
+
+SITE_UNITS = {"m": 1.0, "ft": 0.3048, "usft": 1200 / 3937, "in": 0.0254, "cm": 0.01, "mm": 0.001}
+
+
+@dataclass(frozen=True)
+class Plane:
+    """The metres in a unit of x and y, and of z. Tables of a `lettered` one say X and Y."""
+
+    crs: CRS | None = None
+    unit: float = 1.0
+    height_unit: float = 1.0
+    lettered: bool = False
+
+    @classmethod
+    def of(cls, crs: CRS) -> "Plane":
+        return cls(crs, crs.axis_info[0].unit_conversion_factor, frames.height_unit(crs))
+
+    @property
+    def name(self) -> str:
+        return self.crs.name if self.crs else "site grid"
+
+    @property
+    def order(self) -> list[int]:
+        """Where x, y, z hold the east-west and the north-south coordinate, and the height."""
+        return [1, 0, 2] if self.crs and frames.north_comes_first(self.crs) else [0, 1, 2]
+
+    @property
+    def to_metres(self) -> FloatArray:
+        """The 3×3 matrix from x, y, z to those three in metres."""
+        return np.diag([self.unit, self.unit, self.height_unit])[self.order]
+
+
+def is_site(crs: CRS) -> bool:
+    """Whether a CRS is that of a site grid: an engineering one, or one from a calibration."""
+    plain = frames.horizontal(crs)
+    return plain.is_engineering or plain.type_name == "Derived Projected CRS"
+
+
+def affine_step(matrix: FloatArray, shift: FloatArray) -> str:
+    """x' = matrix·x + shift as a PROJ step, at full precision."""
+    words = [f"+{axis}off={float(value) + 0.0!r}" for axis, value in zip("xyz", shift, strict=True)]
+    words += [f"+s{i + 1}{j + 1}={float(v) + 0.0!r}" for (i, j), v in np.ndenumerate(matrix)]
+    return " ".join(["+proj=affine", *words])

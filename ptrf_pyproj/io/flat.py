@@ -1,0 +1,27 @@
+"""Reading stations that may have no ellipsoidal heights."""
+
+from dataclasses import replace
+from typing import Any
+
+from ptrf_pyproj.errors import warning_once
+from ptrf_pyproj.files import is_path, on_disk
+from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.io.reading import read_solution
+
+
+def flat_tolerated(stations: Any, **options: Any) -> Any:
+    """A path's `Solution`, with 2D points if it has no heights or those above a geoid.
+
+    Anything but a path comes back as it is.
+    """
+    if not is_path(stations):
+        return stations
+    with on_disk(stations) as path, warning_once():
+        try:
+            return read_solution(path, **options)
+        except frames.NoHeights as lack:
+            known = {} if lack.crs is None else {"crs": frames.horizontal(lack.crs)}
+            solution = read_solution(path, **{**options, **known, "height": 0.0})
+    flat = solution.stations.set_geometry(solution.stations.geometry.force_2d())
+    notes = tuple(note for note in solution.notes if "heights" not in note)
+    return replace(solution, stations=flat, notes=notes)

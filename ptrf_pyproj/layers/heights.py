@@ -1,0 +1,105 @@
+"""Heights above a geoid, in a change of frame.
+
+Such a height belongs to the point, not to the frame, so it is kept unless the target asks for
+another kind. Only then is the geoid's grid needed.
+"""
+
+import contextlib
+import functools
+
+import numpy as np
+from pyproj import CRS, Transformer
+from pyproj.exceptions import ProjError
+
+from ptrf_pyproj import registry
+from ptrf_pyproj.errors import PtrfError, warn
+from ptrf_pyproj.geodesy import frames
+from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy.conversions import from_xyz, to_xyz
+from ptrf_pyproj.layers.change import Change, Moved, Points
+
+
+def with_kept_heights(source: CRS, target: CRS) -> CRS:
+    """A target that says nothing of heights gets the source's vertical CRS."""
+    is_open = len(target.axis_info) == 2 and not target.is_bound
+    return frames.with_vertical(target, frames.vertical(source)) if is_open else target
+
+
+def move_with_geoid(change: Change, points: Points, target: CRS) -> tuple[Moved, FloatArray]:
+    """The change, and the coordinates in `target`, where either end has geoid heights."""
+    source = points.crs
+    old, new = frames.vertical(source), frames.vertical(target)
+    before = from_xyz(points.xyz, registry.geographic(source))
+    true = _converted(before, source, old, None)
+    start = points.xyz if true is None else to_xyz(true, registry.geographic(source))
+    moved = change.move(Points(start, source, points.rows, points.timing))
+    after = from_xyz(moved.xyz, registry.geographic(target))
+    found = None
+    if old != new and true is not None:
+        found = _converted(after, target, None, new)
+    if found is None:  # the geoid may be known in only one of the two frames
+        found = _converted(before, source, old, new) if new is not None else None
+    if found is None and old is not None:
+        found = _converted(np.column_stack([after[:, :2], before[:, 2]]), target, old, new)
+    if found is None:
+        raise PtrfError(_no_grid(source, target))
+    if old == new and not (moved.xyz == start).all():
+        warn(_kept(source, true is not None))
+    after[:, 2] = found[:, 2]
+    return moved, from_xyz(to_xyz(after, registry.geographic(target)), target)
+
+
+def _converted(
+    places: FloatArray, frame: CRS, old: CRS | None, new: CRS | None
+) -> FloatArray | None:
+    """Degrees and metres with another kind of height, of which None is the ellipsoidal one.
+
+    It gives None if PROJ lacks the grid for any of the places.
+    """
+    if old == new:
+        return places
+    if (found := _between(frame, old, new)) is None:
+        return None
+    transformer, old_unit, new_unit = found
+    x, y, z = (places / [1, 1, old_unit]).T
+    columns = (x, y, z) if len(x) > 1 else (x.tolist(), y.tolist(), z.tolist())
+    heights = np.array(transformer.transform(*columns)[2]) * new_unit
+    return np.column_stack([x, y, heights]) if np.isfinite(heights).all() else None
+
+
+@functools.lru_cache(maxsize=64)
+def _between(
+    frame: CRS, old: CRS | None, new: CRS | None
+) -> tuple[Transformer, float, float] | None:
+    """On a datum without a 3D CRS, PROJ would give the ellipsoidal heights of another frame."""
+    base = registry.geographic(frame)
+    if (old is None or new is None) and "id" not in base.to_json_dict():
+        return None
+    first, second = (frames.with_vertical(base, each) for each in (old, new))
+    with contextlib.suppress(ProjError):
+        found = Transformer.from_crs(first, second, always_xy=True, allow_ballpark=False)
+        return found, frames.height_unit(first), frames.height_unit(second)
+    return None
+
+
+def _kept(source: CRS, has_grid: bool) -> str:
+    kept = (
+        f"Only the horizontal position is transformed: the heights stay those of {_kind(source)}."
+    )
+    if has_grid:
+        return kept
+    return f"{kept} PROJ lacks their geoid grid, which costs a few millimetres on an old datum."
+
+
+def _kind(crs: CRS) -> str:
+    heights = frames.vertical(crs)
+    return heights.name if heights else f"the ellipsoid of {registry.frame_name(crs)}"
+
+
+def _no_grid(source: CRS, target: CRS) -> str:
+    other = "keep them, with a 2D target" if source.is_compound else "give a target without a geoid"
+    return (
+        f"The heights of {_kind(source)} can't become those of {_kind(target)}: at least one kind "
+        f"is not ellipsoidal, and PROJ has no geoid grid for them at this place. Install it with "
+        f"projsync, or {other}."
+    )

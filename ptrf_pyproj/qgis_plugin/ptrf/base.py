@@ -1,0 +1,176 @@
+"""What the algorithms share: QGIS's parameters as the command's arguments."""
+
+import shlex
+from pathlib import Path
+from typing import Any
+
+from qgis.core import (
+    QgsCoordinateReferenceSystem,
+    QgsProcessing,
+    QgsProcessingAlgorithm,
+    QgsProcessingContext,
+    QgsProcessingException,
+    QgsProcessingOutputHtml,
+    QgsProcessingOutputVectorLayer,
+    QgsProcessingParameterDefinition,
+    QgsProcessingParameterFeatureSource,
+    QgsProcessingParameterFolderDestination,
+    QgsProcessingParameterNumber,
+    QgsProcessingParameterString,
+    QgsProject,
+)
+
+from .running import run
+
+_LAYERS = ["gpkg", "shp", "fgb", "geojson", "parquet"]
+
+
+def crs_text(crs: Any) -> str:
+    registered = crs.authid().startswith("EPSG:")
+    return str(
+        crs.authid() if registered else crs.toWkt(QgsCoordinateReferenceSystem.WKT_PREFERRED)
+    )
+
+
+class Algorithm(QgsProcessingAlgorithm):
+    """One command. Its parameter TO_EPOCH is the option --to-epoch, and so on."""
+
+    command = title = help = ""
+
+    def name(self) -> str:
+        return self.command
+
+    def displayName(self) -> str:
+        return self.title
+
+    def shortHelpString(self) -> str:
+        return f"{self.help}\n\nIt runs ptrf {self.command}, whose --help has all options."
+
+    def createInstance(self) -> "Algorithm":
+        return type(self)()
+
+    def add_input(self, name: str, label: str) -> None:
+        self.addParameter(
+            QgsProcessingParameterFeatureSource(name, label, [QgsProcessing.TypeVector])
+        )
+
+    def add_text(self, name: str, label: str) -> None:
+        self.addParameter(QgsProcessingParameterString(name, label, optional=True))
+
+    def add_reject(self) -> None:
+        label, kind = (
+            "Reject normalized residuals above (say 3.5)",
+            QgsProcessingParameterNumber.Double,
+        )
+        self.addParameter(
+            QgsProcessingParameterNumber("REJECT", label, kind, optional=True, minValue=0)
+        )
+
+    def add_extra(self) -> None:
+        extra = QgsProcessingParameterString(
+            "EXTRA", "Further options of the command", optional=True
+        )
+        extra.setFlags(extra.flags() | QgsProcessingParameterDefinition.FlagAdvanced)
+        self.addParameter(extra)
+
+    def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
+        """The command reads files that QGIS can't, such as SINEX."""
+        for definition in self.parameterDefinitions():
+            value = parameters.get(definition.name())
+            is_file = definition.type() == "source" and _is_file(value)
+            if not (is_file or definition.checkValueIsAcceptable(value, context)):
+                return False, f"Incorrect parameter value for {definition.name()}"
+        return True, ""
+
+    def input(
+        self, name: str, parameters: dict[str, Any], context: Any, feedback: Any, whose: str = ""
+    ) -> tuple[str, list[str]]:
+        """A parameter's file, and the options for reading it as QGIS shows it."""
+        if _is_file(parameters.get(name)):
+            return str(Path(parameters[name]).absolute()), []
+        source = self.parameterAsSource(parameters, name, context)
+        if source is None:
+            raise QgsProcessingException(self.invalidSourceError(parameters, name))
+        layer = self.parameterAsVectorLayer(parameters, name, context)
+        # A file has neither a layer's unsaved edits nor its joined and virtual fields.
+        as_stored = (
+            layer and not layer.isModified() and layer.fields() == layer.dataProvider().fields()
+        )
+        path, inner = self.parameterAsCompatibleSourceLayerPathAndLayerName(
+            parameters, name, context, _LAYERS if as_stored else [], "gpkg", feedback
+        )
+        if not path:
+            raise QgsProcessingException(f"{source.sourceName()} can't be written to a file.")
+        options = [f"--layer={whose}{inner}"] if inner else []
+        if layer and layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():
+            options.append(f"--crs={whose}{crs_text(layer.crs())}")
+        return path, options
+
+    def options(self, names: list[str], parameters: dict[str, Any], context: Any) -> list[str]:
+        """Those of these parameters that are given, and then any further options."""
+        found = []
+        for name in names:
+            option, kind = (
+                "--" + name.lower().replace("_", "-"),
+                self.parameterDefinition(name).type(),
+            )
+            if kind == "boolean":
+                found += [option] * self.parameterAsBoolean(parameters, name, context)
+            elif value := self._text(name, kind, parameters, context):
+                found.append(f"{option}={value}")
+        extra = self.parameterAsString(parameters, "EXTRA", context)
+        try:
+            return [*found, *shlex.split(extra.replace("\\", "\\\\"))]
+        except ValueError as error:
+            raise QgsProcessingException(f"The further options can't be split: {error}.") from error
+
+    def _text(self, name: str, kind: str, parameters: dict[str, Any], context: Any) -> str:
+        if kind == "enum":
+            chosen = self.parameterAsEnum(parameters, name, context)
+            return str(self.parameterDefinition(name).options()[chosen]).replace("automatic", "")
+        if kind == "crs" and parameters.get(name):
+            crs = self.parameterAsCrs(parameters, name, context)
+            if not crs.isValid() and isinstance(parameters[name], str):
+                return str(parameters[name])  # a frame's name, or a code that QGIS lacks
+            return crs_text(crs) if crs.isValid() else ""
+        return str(self.parameterAsString(parameters, name, context)).strip()
+
+
+class WithReport(Algorithm):
+    """A command that writes a folder, of which `layer` is loaded."""
+
+    layer = "residuals.gpkg"
+
+    def add_outputs(self) -> None:
+        self.add_extra()
+        self.addParameter(
+            QgsProcessingParameterFolderDestination("OUTPUT", "Folder for the results")
+        )
+        self.addOutput(QgsProcessingOutputVectorLayer("LAYER", Path(self.layer).stem.capitalize()))
+        self.addOutput(QgsProcessingOutputHtml("REPORT", "Report"))
+
+    def report(
+        self,
+        options: list[str],
+        paths: list[str],
+        parameters: dict[str, Any],
+        context: Any,
+        feedback: Any,
+    ) -> dict[str, str]:
+        folder = Path(self.parameterAsFileOutput(parameters, "OUTPUT", context)).absolute()
+        feedback.pushConsoleInfo(
+            run([self.command, *options, f"--output={folder}", "--", *paths], feedback)
+        )
+        layer, name = str(folder / self.layer), f"{Path(self.layer).stem} ({self.command})"
+        project = context.project() or QgsProject.instance()
+        context.addLayerToLoadOnCompletion(
+            layer, QgsProcessingContext.LayerDetails(name, project, "LAYER")
+        )
+        return {"OUTPUT": str(folder), "LAYER": layer, "REPORT": str(folder / "report.html")}
+
+
+def _is_file(value: object) -> bool:
+    try:
+        return isinstance(value, str) and Path(value).is_file()
+    except OSError:
+        return False

@@ -1,0 +1,227 @@
+"""The plugin and the exports, in a real QGIS."""
+
+import json
+import os
+import shutil
+import subprocess
+import zipfile
+from pathlib import Path
+
+import geopandas
+import numpy as np
+import pytest
+
+import ptrf_pyproj as ptrf
+from tests.sites import control, layer
+from tests.tools import close, command, needs, tool, vertices
+
+pytestmark = [needs("qgis_process"), pytest.mark.filterwarnings("ignore::ptrf_pyproj.PtrfWarning")]
+# Debian 12's wrapper passes an option that its own qgis_process doesn't know.
+PROCESS = shutil.which("qgis_process.bin") or "qgis_process"
+POINTS = np.array([[3.5e6, 5.5e6, 600], [3.501e6, 5.502e6, 300]])
+
+
+@pytest.fixture
+def qgis(workplace):
+    """Runs an algorithm with the plugin installed in a new profile."""
+    profile = workplace / "home/.local/share/QGIS/QGIS3/profiles/default"
+    command("qgis-plugin", "-o", "plugin.zip")
+    zipfile.ZipFile("plugin.zip").extractall(profile / "python/plugins")
+    (profile / "QGIS").mkdir()
+    settings = profile / "QGIS/QGIS3.ini"
+    settings.write_text("[PythonPlugins]\nptrf=true\n")
+    # Without this environment's Python, which QGIS would take for its own.
+    path = os.pathsep.join([str(Path(shutil.which("qgis_process")).parent), os.defpath])
+    environment = {
+        "HOME": str(workplace / "home"),
+        "PATH": path,
+        "QT_QPA_PLATFORM": "offscreen",
+        "LANG": "C.UTF-8",
+    }
+
+    def run(algorithm, status=0, **values):
+        arguments = [
+            PROCESS,
+            "run",
+            algorithm,
+            "--",
+            *(f"{k}={v}" for k, v in values.items()),
+        ]
+        done = subprocess.run(
+            arguments, env=environment, capture_output=True, text=True, timeout=120
+        )
+        assert done.returncode == status, done.stdout + done.stderr
+        return done.stdout + done.stderr
+
+    run.settings, run.environment, run.plugins = settings, environment, profile / "python/plugins"
+    return run
+
+
+def test_transform_with_heights_and_epochs(qgis, workplace):
+    name = "a & $(b) 'ü'.gpkg"
+    layer(np.array([[134.0, -23, 600]]), 7912).ptrf.to_file(name)
+    values = {
+        "FROM": "ITRF2014",
+        "TO": "GDA2020",
+        "EPOCH": 2030,
+        "TO_EPOCH": 2020,
+        "VELOCITY": "plate:AUST",
+        "TARGET_CRS": "EPSG:7853",
+    }
+    qgis(
+        "ptrf:transform",
+        INPUT=f"{name}|layername={name[:-5]}",
+        OUTPUT=workplace / "out.gpkg",
+        **values,
+    )
+    command(
+        "transform",
+        name,
+        "own.gpkg",
+        *(f"--{k.lower().replace('_', '-')}={v}" for k, v in values.items()),
+    )
+    found, wanted = map(geopandas.read_file, ("out.gpkg", "own.gpkg"))
+    assert found.crs == wanted.crs and (vertices(found) == vertices(wanted)).all()
+
+
+def test_estimate_calibrate_and_select(qgis, workplace):
+    a, b, site, grid = (
+        f"data/simulated_{name}" for name in ("a.ssc", "b.snx", "site.csv", "site_utm.csv")
+    )
+    qgis("ptrf:estimate", SOURCE=a, TARGET=b, REJECT=3.5, OUTPUT="fit")
+    close(
+        ptrf.Helmert.load("fit/helmert.json").parameters(),
+        ptrf.estimate_helmert(a, b, reject=3.5).helmert.parameters(),
+    )
+    log = qgis(
+        "ptrf:calibrate",
+        SITE=site,
+        GRID=grid,
+        TARGET_CRS="EPSG:25833",
+        MODEL=2,
+        HEIGHTS=2,
+        REJECT=3.5,
+        SITE_UNIT=2,
+        OUTPUT="site",
+    )
+    wanted = ptrf.calibrate_site(
+        site, grid, target_crs=25833, model="affine", heights="plane", reject=3.5, site_unit="ft"
+    )
+    assert (
+        ptrf.SiteCalibration.load("site/calibration.json").parameters().equals(wanted.parameters())
+    )
+    assert "warning: The scale is about 3.28" in log and "residuals.gpkg" in log
+    qgis("ptrf:select", INPUT=a, N=9, EXTRA="--method elimination", OUTPUT="core")
+    wanted = ptrf.select_stations(a, 9, method="elimination").stations
+    close(vertices(geopandas.read_file("core/stations.gpkg")), vertices(wanted), 1e-12)
+
+
+def test_errors_and_a_missing_command(qgis):
+    values = {
+        "INPUT": "data/simulated_parcels.gpkg",
+        "FROM": "ITRF2041",
+        "TO": "ETRS89",
+        "OUTPUT": "out.gpkg",
+    }
+    assert "not a CRS or a known frame" in qgis("ptrf:transform", 1, **values)
+    qgis.settings.write_text(
+        qgis.settings.read_text() + "[Processing]\nConfiguration\\PTRF_COMMAND=/nowhere/ptrf\n"
+    )
+    assert "not found at /nowhere/ptrf. Set it under Settings" in qgis(
+        "ptrf:transform", 1, **values
+    )
+
+
+IN_QGIS = """
+import json, os, pathlib, sys, threading, time
+from qgis.core import *
+app = QgsApplication([], False)
+app.initQgis()
+sys.path += [sys.argv[1], QgsApplication.pkgDataPath() + "/python/plugins"]
+import processing, ptrf
+from processing.core.ProcessingConfig import ProcessingConfig
+plugin = ptrf.classFactory(None)
+plugin.initProcessing()
+
+points = QgsVectorLayer("points.gpkg", "points")
+points.setCrs(QgsCoordinateReferenceSystem("EPSG:31467"))
+QgsProject.instance().addMapLayer(points)
+points.selectByIds([2])
+chosen = QgsProcessingFeatureSourceDefinition(points.id(), True)
+for name, source in (("whole", points), ("chosen", chosen)):
+    processing.run("ptrf:transform", {"INPUT": source, "FROM": "DHDN", "TO": "EPSG:25832", "OUTPUT": os.path.abspath(name + ".gpkg")})
+processing.runAndLoadResults("ptrf:select", {"INPUT": "data/simulated_a.ssc", "N": 5, "OUTPUT": "TEMPORARY_OUTPUT"})
+loaded = sorted(each.featureCount() for each in QgsProject.instance().mapLayers().values())
+
+ProcessingConfig.setSettingValue("PTRF_COMMAND", os.path.abspath("slow"))
+feedback = QgsProcessingFeedback()
+def cancel():
+    while not os.path.exists("pid"):
+        time.sleep(0.05)
+    feedback.cancel()
+threading.Thread(target=cancel).start()
+try:
+    processing.run("ptrf:transform", {"INPUT": points, "OUTPUT": "never.gpkg"}, feedback=feedback)
+except QgsProcessingException as error:
+    print(json.dumps([loaded, str(error), os.path.exists("/proc/" + pathlib.Path("pid").read_text().strip())]), flush=True)
+os._exit(0)
+"""
+
+
+def test_layers_of_a_project_and_cancelling(qgis, workplace):
+    layer(POINTS, 31468).ptrf.to_file("points.gpkg")
+    (workplace / "slow").write_text("#!/bin/sh\necho $$ > new && mv new pid\nexec sleep 600\n")
+    (workplace / "slow").chmod(0o755)
+    loaded, error, alive = json.loads(
+        tool("python3", "-c", IN_QGIS, qgis.plugins, env=qgis.environment, timeout=120)
+    )
+    assert loaded == [2, 5] and "Cancelled" in error and not alive
+    wanted = vertices(layer(POINTS, 31467).ptrf.to_crs(25832))
+    close(vertices(geopandas.read_file("whole.gpkg")), wanted)
+    close(vertices(geopandas.read_file("chosen.gpkg")), wanted[1:])
+
+
+def test_the_site_s_crs_in_qgis(qgis, random, workplace):
+    site, grid = control(random, shift=(3.5e6, 5.5e6, 40))
+    fit = ptrf.calibrate_site(layer(site / 0.3048), layer(grid, 31467))
+    layer(site / 0.3048, fit.crs).ptrf.to_file("site.gpkg")
+    qgis(
+        "native:reprojectlayer",
+        INPUT="site.gpkg",
+        TARGET_CRS="EPSG:31467",
+        OUTPUT=workplace / "out.gpkg",
+    )
+    close(
+        vertices(geopandas.read_file("out.gpkg")),
+        np.column_stack([grid[:, :2], site[:, 2] / 0.3048]),
+    )
+
+
+def test_the_export_for_qgis(qgis, workplace):
+    points = layer(POINTS[:1], 31467)
+    points.ptrf.to_file("in.gpkg")
+    form = command(
+        "export",
+        "EPSG:1776",
+        "--for",
+        "qgis",
+        "--source-crs",
+        31467,
+        "--target-crs",
+        4258,
+        "--height",
+        600,
+    )
+    qgis(
+        "native:reprojectlayer",
+        INPUT="in.gpkg",
+        TARGET_CRS="EPSG:4258",
+        OPERATION=form.stdout.strip(),
+        OUTPUT=workplace / "out.gpkg",
+    )
+    found, wanted = (
+        vertices(geopandas.read_file("out.gpkg")),
+        vertices(ptrf.Helmert.from_epsg(1776).apply(points, target_crs=4258)),
+    )
+    close(found[:, :2], wanted[:, :2], 1e-10)
+    assert found[0, 2] == 600 and "leaves Z" in form.stderr
