@@ -14,7 +14,7 @@ from ptrf_pyproj.calibration.problems import Planar, rough_look
 from ptrf_pyproj.calibration.result import SiteCalibration, in_same_frame
 from ptrf_pyproj.errors import PtrfError, listing, require_choice, require_positive, warn
 from ptrf_pyproj.estimation import solver
-from ptrf_pyproj.estimation.outliers import solve_rejecting
+from ptrf_pyproj.estimation.outliers import solve_rejecting, warn_if_dominated
 from ptrf_pyproj.geodesy import frames, linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.planes import SITE_UNITS, Plane
@@ -22,7 +22,7 @@ from ptrf_pyproj.io.control import Control, ControlLike, read_control
 from ptrf_pyproj.io.tables.plane import points_at
 from ptrf_pyproj.io.tables.positions import within_area
 from ptrf_pyproj.stations.matching import match
-from ptrf_pyproj.stations.residuals import ENU, LEAVE_ONE_OUT, OUTLIER, SIGMA_ENU
+from ptrf_pyproj.stations.residuals import ENU, LEAVE_ONE_OUT, OUTLIER, SIGMA_ENU, LocalResiduals
 
 _SAME_SCALE = 0.01  # a map grid's scale is nearer to 1 than this
 
@@ -85,6 +85,11 @@ def calibrate_site(
     raised = np.isfinite(start[:, 2] + end[:, 2]) & across.estimate.kept
     heights = heights or ("offset" if raised.any() else "none")
     upward = _fit_heights(first, second, raised, heights, reject)
+    for part, ids in ((across, first.labels["id"]), (upward, first.labels["id"][raised])):
+        if part and reject is None:
+            warn_if_dominated(part.local, part.estimate.test, list(ids), notes)
+        elif part:
+            part.estimate.test.warn_if_gross(notes)
     return _result(first, second, across, upward, raised, (model, heights), notes)
 
 
@@ -216,6 +221,7 @@ class _Part:
 
     estimate: solver.Estimate[FloatArray]
     table: pd.DataFrame
+    local: LocalResiduals
 
     @property
     def covariance(self) -> FloatArray:
@@ -240,7 +246,7 @@ def _fit(problem: Planar, reject: float | None) -> _Part:
         np.hstack(values), columns=ENU[axes] + SIGMA_ENU[axes] + LEAVE_ONE_OUT[axes]
     )
     normalized = local.normalized(estimate.test.yardstick)
-    return _Part(estimate, table.assign(normalized=normalized, kept=estimate.kept))
+    return _Part(estimate, table.assign(normalized=normalized, kept=estimate.kept), local)
 
 
 def _fit_heights(
@@ -295,8 +301,6 @@ def _result(
         count = ("Two", "Three")[kinds[0] == "affine"]
         lack = "no check" if test.dof <= 0 else "no check but their distance"
         warn(f"{count} points have {lack}: an error in one goes unseen. Add another.", notes)
-    for part in filter(None, (across, upward)):
-        part.estimate.test.warn_if_gross(notes)
     tests = test, upward.estimate.test if upward else None
     tables = _point_tables(site, grid, across, upward, raised)
     return SiteCalibration(

@@ -80,11 +80,13 @@ def estimate(
         allow_epoch_mismatch=allow_epoch_mismatch,
     )
     summary = fit.summary()
-    extra = (
+    # Under the caption that scripts read from --json.
+    beside = (
         {"Beside EPSG's [mm, ppb, mas]": fit.compare().reset_index(names="parameter")}
-        if compare
+        if compare and as_json
         else {}
     )
+    extra = fit.beside_published() if compare and not as_json else beside
     verdict = (*summary.verdict, fit.helmert.to_pipeline())
     console.save(fit, output, [source, target, *reading.files(), *o.model_files(velocity)])
     console.show(replace(summary, verdict=verdict, tables={**summary.tables, **extra}), as_json)

@@ -13,8 +13,9 @@ from scipy import sparse
 from ptrf_pyproj.errors import PtrfError, prefixed, require_choice, require_positive, warn
 from ptrf_pyproj.estimation import solver
 from ptrf_pyproj.estimation.horizontal import OPEN, Horizontal, open_cofactor, solve_horizontal
-from ptrf_pyproj.estimation.outliers import solve_rejecting
+from ptrf_pyproj.estimation.outliers import solve_rejecting, warn_if_dominated
 from ptrf_pyproj.estimation.rates import Fit, with_velocity_sigmas
+from ptrf_pyproj.estimation.regions import Jackknife
 from ptrf_pyproj.estimation.result import HelmertFit
 from ptrf_pyproj.estimation.solver import Estimate
 from ptrf_pyproj.estimation.spatial import Spatial, linear_model_error, similarity
@@ -31,7 +32,14 @@ from ptrf_pyproj.motion.naming import ModelLike, as_model, moved_by
 from ptrf_pyproj.stations import flat, motion, table, terms
 from ptrf_pyproj.stations.epochs import common_epoch, settle
 from ptrf_pyproj.stations.matching import FAR_APART, match
-from ptrf_pyproj.stations.residuals import LEAVE_ONE_OUT, OUTLIER, ROUNDING, with_up, wrms
+from ptrf_pyproj.stations.residuals import (
+    LEAVE_ONE_OUT,
+    OUTLIER,
+    ROUNDING,
+    LocalResiduals,
+    with_up,
+    wrms,
+)
 from ptrf_pyproj.stations.solution import Solution
 
 _STRONG_CORRELATION = 0.99
@@ -110,7 +118,7 @@ def estimate_helmert(
     if cause:
         warn(OPEN.format(cause), fit.notes)
     _warn_about(fit.problem, fit.estimate, fit.notes)
-    return _result(fit)
+    return _result(fit, rejects=reject is not None)
 
 
 def _why_horizontal(
@@ -125,9 +133,14 @@ def _why_horizontal(
     return cause
 
 
-def _result(fit: Fit) -> HelmertFit:
+def _result(fit: Fit, rejects: bool) -> HelmertFit:
     problem, estimate = fit.problem, fit.estimate
-    residuals = _residual_table(fit.source.stations, fit.target.stations, problem, estimate)
+    local = solver.local_residuals(problem, estimate)
+    residuals = _residual_table(fit, local)
+    if rejects:
+        estimate.test.warn_if_gross(fit.notes)
+    else:
+        warn_if_dominated(local, estimate.test, list(residuals["id"]), fit.notes)
     used = residuals[estimate.kept]
     cofactor = estimate.parameter_cofactor
     if isinstance(problem, Horizontal):
@@ -143,7 +156,8 @@ def _result(fit: Fit) -> HelmertFit:
     outliers = residuals[~estimate.kept].assign(reason=OUTLIER)
     rejected = pd.concat([outliers, fit.far_apart]) if len(fit.far_apart) else outliers
     rejected = rejected.drop(columns=LEAVE_ONE_OUT)
-    return HelmertFit(helmert, used, rejected, estimate.test, cofactor, tuple(fit.notes))
+    jackknife = Jackknife(estimate, problem.source[estimate.kept, :3])
+    return HelmertFit(helmert, used, rejected, estimate.test, cofactor, tuple(fit.notes), jackknife)
 
 
 @dataclass(frozen=True)
@@ -311,13 +325,15 @@ def _warn_about(problem: Spatial, estimate: Estimate, notes: list[str]) -> None:
             "inside it; pivot='centroid' gives the less correlated Molodensky-Badekas form.",
             notes,
         )
-    estimate.test.warn_if_gross(notes)
 
 
-def _residual_table(
-    source: GeoDataFrame, target: GeoDataFrame, problem: Spatial, estimate: Estimate
-) -> GeoDataFrame:
-    local = solver.local_residuals(problem, estimate)
+def _residual_table(fit: Fit, local: LocalResiduals) -> GeoDataFrame:
+    source, target, problem, estimate = (
+        fit.source.stations,
+        fit.target.stations,
+        fit.problem,
+        fit.estimate,
+    )
     columns = local.to_table(estimate.test.yardstick)
     columns[LEAVE_ONE_OUT] = with_up(solver.leave_one_out(problem, estimate, local.removable))[
         :, :3

@@ -1,18 +1,28 @@
 """What an estimation returns."""
 
 import contextlib
+import functools
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from ptrf_pyproj.display import Displayed, Summary, decimals_for, with_decimals, worst_first
+from ptrf_pyproj.display import (
+    Displayed,
+    Summary,
+    decimals_for,
+    parameter_table,
+    with_decimals,
+    worst_first,
+)
 from ptrf_pyproj.errors import PtrfError
+from ptrf_pyproj.estimation.regions import Jackknife
 from ptrf_pyproj.figures import maps
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.frames import UNNAMED, own_frame
-from ptrf_pyproj.geodesy.units import unit_labels
+from ptrf_pyproj.geodesy.units import unit_labels, unit_sizes
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.registry import frame_name
 from ptrf_pyproj.stations.residuals import (
@@ -22,6 +32,8 @@ from ptrf_pyproj.stations.residuals import (
     scatter_table,
     wrms,
 )
+
+_MUCH = 2.0  # times the formal error; independent noise seldom gives that
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -40,11 +52,36 @@ class HelmertFit(Displayed):
     test: GlobalTest
     cofactor: FloatArray
     notes: tuple[str, ...]
+    _jackknife: Jackknife | None = None
 
     @property
     def sigma0(self) -> float:
         """The standard error of unit weight. The parameters' errors are scaled by it."""
         return self.test.sigma0
+
+    @functools.cached_property
+    def _excess(self) -> FloatArray:
+        return self._jackknife.excess() if self._jackknife else np.full(len(self.cofactor), np.nan)
+
+    def realistic_sigmas(self, units: str = "iers") -> pd.Series:
+        """The parameters' errors, with what stations share with their neighbours.
+
+        They come from leaving out one of six regions at a time, and are never below the formal
+        ``helmert.sigmas()``. With fewer than twelve stations they are NaN.
+        """
+        formal = self.helmert.sigmas(units)
+        return (formal**2 + self._excess / unit_sizes(units, len(formal)) ** 2) ** 0.5
+
+    @property
+    def _on_errors(self) -> tuple[str, ...]:
+        formal = self.helmert.sigmas()
+        ratios = (self.realistic_sigmas()[formal > 0] / formal[formal > 0]).dropna()
+        if not (ratios > _MUCH).any():
+            return ()
+        return (
+            f"The realistic errors are up to {ratios.max():.1f} times the formal ones "
+            f"({ratios.idxmax()}): neighbouring stations share errors. Quote the realistic ones.",
+        )
 
     @property
     def wrms(self) -> pd.Series:
@@ -67,12 +104,16 @@ class HelmertFit(Displayed):
         values = theirs.about(ours.pivot).parameters()
         values = pd.concat([values, rates]) if other.has_rates and ours.has_rates else values
         both = pd.DataFrame({"fit": ours.parameters(), "sigma": ours.sigmas()})
-        return both.assign(other=values, difference=both["fit"] - values)
+        both = both.assign(other=values, difference=both["fit"] - values)
+        return both.assign(realistic=self.realistic_sigmas())
 
     def beside_published(self) -> dict[str, pd.DataFrame]:
         """`compare` with EPSG's transformation, as a table under a caption that names it."""
         published = self._published()
         both = self.compare(published).rename(columns={"other": "published"})
+        both = both[["fit", "published", "difference", "sigma", "realistic"]].dropna(
+            axis=1, how="all"
+        )
         decimals = decimals_for(self.helmert.finest_sigmas())
         table = both.reset_index(names="parameter").assign(unit=unit_labels("iers", len(both)))
         return {f"Beside {published.name}": with_decimals(table, dict.fromkeys(both, decimals))}
@@ -103,15 +144,22 @@ class HelmertFit(Displayed):
         verdict = (
             f"Fitted on {len(self.residuals)} stations; {len(self.rejected)} rejected.",
             self.test.verdict,
+            *self._on_errors,
             *described.verdict,
         )
+        helmert, realistic = self.helmert, self.realistic_sigmas()
+        sigmas = pd.DataFrame({"sigma": helmert.sigmas(), "realistic": realistic}).dropna(axis=1)
+        units = unit_labels("iers", len(sigmas))
         tables = {
-            **described.tables,
+            "Parameters": parameter_table(
+                helmert.parameters(), sigmas, units, helmert.finest_sigmas()
+            ),
             "Scatter [mm]": scatter_table(self.residuals),
             "Rejected": worst_first(in_millimetres(self.rejected)),
         }
         figures = {
             **described.figures,
+            "realistic_sigmas": realistic.to_dict(),
             "sigma0": self.sigma0,
             "stations": len(self.residuals),
             "rejected": [str(name) for name in self.rejected["id"]],

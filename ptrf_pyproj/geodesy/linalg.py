@@ -1,12 +1,14 @@
-"""Symmetric positive definite matrices: whole, or as a stack of diagonal blocks."""
+"""Symmetric positive definite matrices: whole, or as a stack of diagonal blocks.
 
+Here and in what reads a file, SciPy's parts are reached through ``scipy.``, which loads each on
+first use: together they take as long to import as geopandas does.
+"""
+
+import contextlib
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.linalg import lapack
-from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
+import scipy
 
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
@@ -14,6 +16,7 @@ from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
 _PANEL = 128
+_SMALL = 500  # an order that NumPy factorizes in less time than SciPy's LAPACK takes to load
 
 
 class NotPositiveDefinite(PtrfError):
@@ -24,10 +27,14 @@ class NotPositiveDefinite(PtrfError):
         self.row = row
 
 
+def is_sparse(matrix: Matrix) -> bool:
+    return hasattr(matrix, "tocsr")
+
+
 def cholesky(matrix: FloatArray, what: str) -> FloatArray:
     """LAPACK's factor, in the lower triangle; the upper one is left as it was."""
     # The transpose of a symmetric C-ordered matrix is itself, in Fortran order.
-    factor, info = lapack.dpotrf(matrix.T, lower=True, clean=False)
+    factor, info = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
     if info:
         raise NotPositiveDefinite(what, info - 1)
     return factor
@@ -35,14 +42,14 @@ def cholesky(matrix: FloatArray, what: str) -> FloatArray:
 
 def inverse(matrix: Matrix, what: str) -> Matrix:
     """The inverse of a positive definite matrix, dense or sparse as the matrix is."""
-    return _sparse_inverse(matrix, what) if sparse.issparse(matrix) else spd_inverse(matrix, what)
+    return _sparse_inverse(matrix, what) if is_sparse(matrix) else spd_inverse(matrix, what)
 
 
 def spd_inverse(matrix: FloatArray, what: str) -> FloatArray:
     """The inverse by Cholesky. A rank defect is an error, never a pseudo-inverse."""
     if not matrix.size:
         return matrix
-    lower, _ = lapack.dpotri(cholesky(matrix, what), lower=True, overwrite_c=True)
+    lower, _ = scipy.linalg.lapack.dpotri(cholesky(matrix, what), lower=True, overwrite_c=True)
     return mirror_lower(lower).T
 
 
@@ -58,18 +65,26 @@ def mirror_lower(matrix: FloatArray) -> FloatArray:
 
 def require_positive_definite(matrix: Matrix, what: str) -> None:
     """Check a dense or sparse matrix, without making a sparse one dense."""
-    if not sparse.issparse(matrix):
+    if not is_sparse(matrix):
+        if len(matrix) < _SMALL:
+            with contextlib.suppress(np.linalg.LinAlgError):
+                if np.isfinite(np.linalg.cholesky(matrix)).all():
+                    return
         # Single precision settles it in half the time, if there is a wide margin for its rounding.
         with np.errstate(over="ignore"):
             narrow = matrix.astype(np.float32)
         np.fill_diagonal(narrow, narrow.diagonal() * (1 - 2e-7 * (len(matrix) + 50)))
-        factor, failed = lapack.spotrf(narrow.T, lower=True, clean=False, overwrite_a=True)
+        factor, failed = scipy.linalg.lapack.spotrf(
+            narrow.T, lower=True, clean=False, overwrite_a=True
+        )
         if failed or not np.isfinite(factor.diagonal()).all():
             cholesky(matrix, what)
         return
     try:
         options = {"SymmetricMode": True}
-        factor = splu(matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options)
+        factor = scipy.sparse.linalg.splu(
+            matrix.tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0, options=options
+        )
     except RuntimeError as error:
         raise NotPositiveDefinite(what, int(matrix.diagonal().argmin())) from error
     pivots = factor.U.diagonal()[factor.perm_c]
@@ -79,14 +94,14 @@ def require_positive_definite(matrix: Matrix, what: str) -> None:
 
 def _sparse_inverse(matrix: Matrix, what: str) -> Matrix:
     """The inverse of a sparse matrix, one connected block at a time."""
-    matrix = sparse.coo_array(matrix)
+    matrix = scipy.sparse.coo_array(matrix)
     matrix.sum_duplicates()
     matrix.eliminate_zeros()
     if (matrix.row == matrix.col).all():
         if (diagonal := matrix.diagonal()).min(initial=1) <= 0:
             raise NotPositiveDefinite(what, int(diagonal.argmin()))
-        return sparse.diags_array(1 / diagonal, format="csr")
-    _, labels = connected_components(matrix, directed=False)
+        return scipy.sparse.diags_array(1 / diagonal, format="csr")
+    _, labels = scipy.sparse.csgraph.connected_components(matrix, directed=False)
     sizes = np.bincount(labels)[labels]
     order = np.lexsort((labels, sizes))
     place = np.empty_like(order)
@@ -104,7 +119,7 @@ def _sparse_inverse(matrix: Matrix, what: str) -> Matrix:
         rows, columns = np.repeat(members, size, axis=1), np.tile(members, size)
         parts.append((inverses.ravel(), rows.ravel(), columns.ravel()))
     values, rows, columns = (np.concatenate(part) for part in zip(*parts, strict=True))
-    return sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
+    return scipy.sparse.csr_array((values, (rows, columns)), shape=matrix.shape)
 
 
 def block_inverses(blocks: FloatArray, what: str) -> FloatArray:
@@ -128,7 +143,7 @@ def block_diagonal(blocks: FloatArray) -> Matrix:
     """A stack of blocks as one sparse matrix."""
     count, size, _ = blocks.shape
     layout = (blocks, np.arange(count), np.arange(count + 1))
-    return sparse.bsr_array(layout, shape=(count * size, count * size)).tocsr()
+    return scipy.sparse.bsr_array(layout, shape=(count * size, count * size)).tocsr()
 
 
 def blocks_at(matrix: Matrix, rows: IntArray, columns: IntArray, size: int = 3) -> FloatArray:
@@ -161,13 +176,13 @@ def submatrix(matrix: Matrix, rows: IntArray) -> Matrix:
     """These rows and the same columns. All of them, in order, give the matrix itself."""
     if len(rows) == matrix.shape[0] and (rows == np.arange(len(rows))).all():
         return matrix
-    return matrix[rows][:, rows] if sparse.issparse(matrix) else matrix[np.ix_(rows, rows)]
+    return matrix[rows][:, rows] if is_sparse(matrix) else matrix[np.ix_(rows, rows)]
 
 
 def sandwich(outer: Matrix, inner: Matrix) -> Matrix:
     """outer · inner · outerᵀ for a symmetric `inner`; dense if either is."""
     product = outer @ (outer @ inner).T
-    return product.tocsr() if sparse.issparse(product) else product
+    return product.tocsr() if is_sparse(product) else product
 
 
 def turned(matrix: FloatArray, covariance: Matrix) -> Matrix:
@@ -195,10 +210,10 @@ def conditional_sigmas(covariance: FloatArray) -> FloatArray:
 
 def dense(matrix: Matrix) -> FloatArray:
     """A NumPy array from either kind of matrix."""
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+    return matrix.toarray() if is_sparse(matrix) else matrix
 
 
 def components(count: int, first: IntArray, second: IntArray) -> IntArray:
     """A label for each of `count` nodes, shared by those that the given pairs connect."""
-    graph = sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
-    return connected_components(graph, directed=False)[1].astype(np.intp)
+    graph = scipy.sparse.coo_array((np.ones(len(first)), (first, second)), shape=(count, count))
+    return scipy.sparse.csgraph.connected_components(graph, directed=False)[1].astype(np.intp)

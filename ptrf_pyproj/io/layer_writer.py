@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyogrio
 import shapely
 from geopandas import GeoDataFrame
 from pyproj import CRS
@@ -73,6 +72,8 @@ def is_key(numbers: np.ndarray) -> bool:
 
 def write_batches(batches: Iterable[GeoDataFrame], path: Path, plan: Plan) -> None:
     """Write a layer in the format of the path's extension, and say what the format loses."""
+    from pyogrio.errors import DataLayerError, DataSourceError  # see `layers`
+
     batches = iter(batches)
     first, is_parquet = next(batches), path.suffix.lower() in PARQUET
     convert = _to_arrow if is_parquet else lambda batch: _for_gdal(_to_arrow(batch), plan.schema)
@@ -85,7 +86,7 @@ def write_batches(batches: Iterable[GeoDataFrame], path: Path, plan: Plan) -> No
             geoparquet.write(tables, path, crss, first.attrs.get(COORDINATE_EPOCH), source)
         else:
             _write_gdal(tables, head.schema, first, path, plan)
-    except FAULTS as error:
+    except (*FAULTS, DataLayerError, DataSourceError) as error:
         raise PtrfError(f"Can't write {path.name}: {error}") from error
 
 
@@ -185,10 +186,10 @@ def _stored_crs(first: GeoDataFrame, driver: str, file: str) -> str | None:
 def _write_gdal(
     tables: Iterable[Any], schema: Any, first: GeoDataFrame, path: Path, plan: Plan
 ) -> None:
-    driver, crs = (
-        DRIVERS[path.suffix.lower()],
-        _stored_crs(first, DRIVERS[path.suffix.lower()], path.name),
-    )
+    import pyogrio
+
+    driver = DRIVERS[path.suffix.lower()]
+    crs = _stored_crs(first, driver, path.name)
     require_plain_path(path)
     if len(_geometry_columns(first)) > 1:
         raise PtrfError(
@@ -239,6 +240,8 @@ def _write_gdal(
 
 
 def _report_loss(path: Path, name: str | None, driver: str, crs: CRS) -> None:
+    import pyogrio
+
     if driver == "GeoJSON":
         kept = crs.to_2d().equals("OGC:CRS84", ignore_axis_order=True)
     elif driver == "ESRI Shapefile" and "id" not in crs.to_json_dict():

@@ -1,4 +1,7 @@
-"""Reading vector layers, in batches and with their own attribute types."""
+"""Reading vector layers, in batches and with their own attribute types.
+
+pyogrio is imported where it is used, so that reading text doesn't wait for GDAL.
+"""
 
 import itertools
 import warnings
@@ -13,10 +16,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
-import pyogrio
 import shapely
 from geopandas import GeoDataFrame, GeoSeries
-from pyogrio.errors import DataLayerError, DataSourceError
 from pyproj.exceptions import CRSError
 
 from ptrf_pyproj.errors import PtrfError, listing
@@ -38,13 +39,7 @@ BATCH = 65_536  # features
 
 _SIGNATURES = (b"SQLite format 3", b"PAR1", b"\x00\x00\x27\x0a", b"fgb\x03", b"{", b"<")
 _OTHER_ENDINGS = (".gdb", ".tab", ".mif", ".zip", ".kmz", ".dxf")
-FAULTS = (
-    DataSourceError,
-    DataLayerError,
-    pa.ArrowException,
-    shapely.errors.ShapelyError,
-    CRSError,
-)
+FAULTS = (pa.ArrowException, shapely.errors.ShapelyError, CRSError)
 
 
 @dataclass(frozen=True)
@@ -107,6 +102,8 @@ def layer_info(path: Path, layer: str | None = None, as_text: bool = False) -> L
     with _reading(path):
         if path.is_file() and first_bytes(path, 4) == b"PAR1":
             return _parquet_info(path)
+        import pyogrio
+
         require_plain_path(path)
         names = [name for name, geometry in pyogrio.list_layers(path) if geometry]
         if (layer is None and len(names) != 1) or (layer is not None and layer not in names):
@@ -124,6 +121,8 @@ def _parquet_info(path: Path) -> LayerInfo:
 
 
 def _gdal_info(path: Path, name: str, as_text: bool) -> LayerInfo:
+    import pyogrio
+
     facts = pyogrio.read_info(path, layer=name)
     driver, key = facts["driver"], facts["fid_column"] or None
     if driver == "GeoJSON" or (key and geopackage.keys_only_count(path, name, key)):
@@ -145,6 +144,8 @@ def _gdal_info(path: Path, name: str, as_text: bool) -> LayerInfo:
 
 
 def _open(info: LayerInfo, size: int, columns: list[str] | None) -> Any:
+    import pyogrio
+
     options = {"DATE_AS_STRING": "YES"} if info.as_text and info.driver == "GeoJSON" else {}
     return pyogrio.open_arrow(
         info.path,
@@ -181,6 +182,8 @@ def arrow_batches(info: LayerInfo, size: int, columns: list[str] | None = None) 
 
 def _next_safely(reader: Any) -> Any | None:
     """GDAL 3.12's own Arrow reader for FlatGeobuf corrupts a batch that lacks a geometry."""
+    import pyogrio
+
     option = "OGR_FLATGEOBUF_STREAM_BASE_IMPL"
     before = pyogrio.get_gdal_config_option(option)
     pyogrio.set_gdal_config_options({option: True})

@@ -6,7 +6,7 @@ own velocity. Rows that print one velocity are correlated through it.
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import scipy
 
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
@@ -82,7 +82,7 @@ def table_covariance(stations: pd.DataFrame, estimates: IntArray) -> Matrix:
     rates = block_sigmas(blocks)[:, 3:]
     loadings = blocks[:, :, 3:] / np.where(rates > 0, rates, 1)[:, None, :]
     layout = (loadings, estimates, np.arange(len(blocks) + 1))
-    shared = sparse.bsr_array(layout, shape=(6 * len(blocks), 3 * len(blocks))).tocsr()
+    shared = scipy.sparse.bsr_array(layout, shape=(6 * len(blocks), 3 * len(blocks))).tocsr()
     return linalg.block_diagonal(blocks - loadings @ loadings.mT) + shared @ shared.T
 
 

@@ -13,7 +13,6 @@ from typing import Protocol, runtime_checkable
 import numpy as np
 import pandas as pd
 from pyproj import CRS
-from scipy import sparse
 
 from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy import linalg
@@ -174,4 +173,4 @@ def with_grown_errors(solution: Solution, moved: pd.DataFrame, elapsed: FloatArr
         return replace(solution, stations=moved)
     growth = linalg.block_diagonal((after - before)[:, :3, :3])
     total = solution.covariance + growth
-    return solution.with_covariance(moved, total.tocsr() if sparse.issparse(total) else total)
+    return solution.with_covariance(moved, total.tocsr() if linalg.is_sparse(total) else total)

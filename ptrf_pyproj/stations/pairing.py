@@ -6,8 +6,8 @@ through any edit, so an edited table can be told from a new one.
 
 import numpy as np
 import pandas as pd
+import scipy
 from geopandas import GeoDataFrame
-from scipy import sparse
 
 from ptrf_pyproj.errors import PtrfError, warn
 from ptrf_pyproj.geodesy import linalg
@@ -36,7 +36,7 @@ def paired(stations: GeoDataFrame, matrix: Matrix, notes: list[str]) -> tuple[Ge
         if np.allclose(np.sort(stated, axis=0), np.sort(sigmas, axis=0), rtol=_CLOSE, atol=0):
             raise PtrfError(_REORDERED)
         if is_own:
-            scales = sparse.diags_array((stated / np.where(sigmas > 0, sigmas, 1)).ravel())
+            scales = scipy.sparse.diags_array((stated / np.where(sigmas > 0, sigmas, 1)).ravel())
             matrix = linalg.sandwich(scales.tocsr(), matrix)
             mark = _checked_mark(matrix, len(stations))
             notes.append("The covariance follows the edited sigmas, and keeps its correlations.")
@@ -91,7 +91,7 @@ def _order(stations: pd.DataFrame) -> tuple[int, int]:
 
 
 def _is_diagonal(matrix: Matrix) -> bool:
-    count = matrix.count_nonzero() if sparse.issparse(matrix) else np.count_nonzero(matrix)
+    count = matrix.count_nonzero() if linalg.is_sparse(matrix) else np.count_nonzero(matrix)
     return bool(count <= matrix.shape[0])
 
 
@@ -104,7 +104,7 @@ def _checked_mark(matrix: Matrix, count: int) -> float:
         )
     # A product with one vector finds a missing value or a lopsided matrix at little cost.
     probe = np.cos(np.arange(matrix.shape[0]))
-    if sparse.issparse(matrix):
+    if linalg.is_sparse(matrix):
         left, right = probe @ matrix, matrix @ probe
     else:  # not through NumPy's BLAS, whose idle threads would then slow SciPy's
         left, right = (np.einsum(f"ij,{k}", matrix, probe) for k in "ij")

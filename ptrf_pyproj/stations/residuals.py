@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from scipy import special
+import scipy
 
 from ptrf_pyproj.errors import warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
@@ -47,7 +47,7 @@ class GlobalTest:
     @property
     def p_value(self) -> float:
         """The probability of a larger χ²."""
-        return float(special.chdtrc(self.dof, max(self.chi2, 0))) if self.dof > 0 else np.nan
+        return float(scipy.special.chdtrc(self.dof, max(self.chi2, 0))) if self.dof > 0 else np.nan
 
     @property
     def passed(self) -> bool:
@@ -74,8 +74,8 @@ class GlobalTest:
         """
         if self.weighted and self.p_value >= 0.025:
             return threshold
-        tail = special.ndtr(-min(threshold, 30))
-        return max(float(-special.stdtrit(max(self.dof, 1), tail)), threshold)
+        tail = scipy.special.ndtr(-min(threshold, 30))
+        return max(float(-scipy.special.stdtrit(max(self.dof, 1), tail)), threshold)
 
     @property
     def verdict(self) -> str:

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+import scipy
 from geopandas import GeoDataFrame
-from scipy import sparse
 
 from ptrf_pyproj.display import Displayed, Summary
 from ptrf_pyproj.errors import PtrfError
@@ -73,7 +73,7 @@ class Solution(Displayed):
             raise PtrfError(f"Stations must be a GeoDataFrame, not {type(self.stations).__name__}.")
         if self.covariance is None:
             return
-        convert = sparse.csr_array if sparse.issparse(self.covariance) else np.asarray
+        convert = scipy.sparse.csr_array if linalg.is_sparse(self.covariance) else np.asarray
         notes = list(self.notes)
         stations, matrix = pairing.paired(
             self.stations, convert(self.covariance, dtype=float), notes
@@ -158,7 +158,7 @@ class Solution(Displayed):
             return table_covariance(stations, velocity_estimates(stations))
         own = station_blocks(stations)
         own[:, :3, :3] = 0
-        spread = sparse.kron(sparse.eye_array(len(stations)), np.eye(6, 3), "csr")
+        spread = scipy.sparse.kron(scipy.sparse.eye_array(len(stations)), np.eye(6, 3), "csr")
         return linalg.sandwich(spread, matrix) + linalg.block_diagonal(own)
 
     def summary(self) -> Summary:

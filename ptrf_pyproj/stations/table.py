@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import scipy
 import shapely
 from geopandas import GeoDataFrame
 from geopandas.array import GeometryArray
 from pyproj import CRS
-from scipy.spatial import KDTree
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, listing, require_positive
@@ -228,7 +228,7 @@ def unflagged_rows(stations: pd.DataFrame) -> BoolArray:
 def group_sites(stations: GeoDataFrame, distance: float) -> GeoDataFrame:
     """A copy in which points chained within `distance` metres share the first one's site."""
     require_positive("distance", distance)
-    pairs = KDTree(xyz_of(stations)).query_pairs(distance, output_type="ndarray")
+    pairs = scipy.spatial.KDTree(xyz_of(stations)).query_pairs(distance, output_type="ndarray")
     labels = components(len(stations), pairs[:, 0], pairs[:, 1])
     first = np.unique(labels, return_index=True)[1]
     return stations.assign(site=ids_of(stations)[first[labels]])

@@ -1,6 +1,8 @@
 """The benchmarks. All input is simulated."""
 
 import os
+import subprocess
+import sys
 import tempfile
 from pathlib import Path
 
@@ -12,11 +14,19 @@ from scipy.linalg import lapack
 import ptrf_pyproj as ptrf
 from ptrf_pyproj.errors import quietly
 from tests import plain
-from tests.benchmarks.measure import Figure, in_turns, peak_gigabytes, seconds, time_ratio
+from tests.benchmarks.measure import (
+    Figure,
+    in_spells,
+    in_turns,
+    peak_gigabytes,
+    seconds,
+    time_ratio,
+)
 from tests.peer import peer_python, read_with_peer
 from tests.test_clouds import ALICE, cloud
 from tests.weekly import Weekly
 
+DATA = Path(__file__).parents[2] / "data"
 HELMERT = ptrf.Helmert.from_parameters([900, -700, 1100, 30, 10, -20, 15])
 
 
@@ -150,23 +160,42 @@ def combine_sparse(count, given=None):
     return ptrf.combine(solutions, ties=ties, datum=ptrf.FixedDatum("s0"))
 
 
-def combination():
+def inversions(solution, count):
+    matrix = np.asfortranarray(solution.covariance)
+    return lambda: [
+        lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True, overwrite_c=True)
+        for _ in range(count)
+    ]
+
+
+def full_solutions(count):
+    """Each lists the stations in an order of its own, as real solutions do."""
     random = np.random.default_rng(0)
     xyz = plain.globe(510, random)
-    # Each lists the stations in an order of its own, as real solutions do.
-    solutions = {
-        f"s{k}": full_solution(xyz, random).take(random.permutation(510)) for k in range(7)
-    }
-    matrix = np.asfortranarray(solutions["s0"].covariance)
-    floor = seconds(
-        lambda: [
-            lapack.dpotri(lapack.dpotrf(matrix, lower=True)[0], lower=True, overwrite_c=True)
-            for _ in range(8)
-        ],
-        5,
+    return {f"s{k}": full_solution(xyz, random).take(random.permutation(510)) for k in range(count)}
+
+
+def estimation():
+    first, second = full_solutions(2).values()
+    works = lambda: ptrf.estimate_helmert(first, second), inversions(first, 1)
+    yield time_ratio("2 × 510 full / one Cholesky inversion", *in_spells(*works), 1.8)
+
+
+def start_up():
+    command = Path(sys.executable).with_name("ptrf")
+    for name in ("simulated_b.snx", "simulated_c.csv"):
+        calls = [command, "info", DATA / name], [sys.executable, "-c", "import geopandas"]
+        works = (lambda c=c: subprocess.run(c, check=True, capture_output=True) for c in calls)
+        yield time_ratio(f"ptrf info {name} / import geopandas", *in_turns(*works, repeats=10), 1.5)
+
+
+def combination():
+    solutions = full_solutions(7)
+    works = (
+        lambda: ptrf.combine(solutions, datum=ptrf.FixedDatum("s0")),
+        inversions(solutions["s0"], 8),
     )
-    ours = seconds(lambda: ptrf.combine(solutions, datum=ptrf.FixedDatum("s0")), 5)
-    yield time_ratio("7 × 510 full / 8 Cholesky inversions", ours, floor, 2.5)
+    yield time_ratio("7 × 510 full / 8 Cholesky inversions", *in_spells(*works), 1.6)
     small, large = sparse_input(2_000), sparse_input(20_000)
     times = [seconds(lambda given=given: combine_sparse(0, given), 2) for given in (large, small)]
     yield time_ratio("18 × 20,000 / 18 × 2,000", *times, 15)
@@ -265,6 +294,8 @@ CASES = {
         batches,
         clouds,
         sinex,
+        start_up,
+        estimation,
         combination,
         stacking,
         time_series,

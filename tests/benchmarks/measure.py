@@ -37,6 +37,12 @@ def in_turns(*works, repeats):
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
+def in_spells(*works):
+    """`in_turns` with five runs at a time, since BLAS threads stay busy after their work."""
+    rounds = [[seconds(work, 5) for work in works] for _ in range(3)]
+    return [min(times) for times in zip(*rounds, strict=True)]
+
+
 def time_ratio(name, ours, baseline, limit, at_least=False):
     ratio = baseline / ours if at_least else ours / baseline
     return Figure(name, ratio, limit, f"{ours:.3g} s against {baseline:.3g} s", at_least)

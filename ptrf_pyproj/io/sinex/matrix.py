@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+import scipy
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy import sparse
 
 from ptrf_pyproj.errors import PtrfError, line_error
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
@@ -43,9 +43,9 @@ def read_matrix(sinex: Sinex, name: str, order: int, fast: bool = True) -> Matri
         i, j, values = (
             np.concatenate(part) for part in zip(_plain(b"", "", 0), *chunks, strict=True)
         )
-        lower = sparse.csr_array((values, (i, j)), shape=(order, order))
+        lower = scipy.sparse.csr_array((values, (i, j)), shape=(order, order))
         _require_distinct(sinex, name, lower.nnz, len(values))
-        return (lower + sparse.triu(lower.T, 1)).tocsr()
+        return (lower + scipy.sparse.triu(lower.T, 1)).tocsr()
     matrix, given = np.zeros((order, order)), 0
     for i, j, values in chunks:
         matrix[i, j] = values

@@ -5,8 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.linalg import orth
+import scipy
 
 from ptrf_pyproj.errors import PtrfError, line_error, warn
 from ptrf_pyproj.geodesy import linalg
@@ -57,8 +56,8 @@ def kind_of(sinex: Sinex, name: str) -> str:
 def from_correlations(matrix: Matrix, sigmas: FloatArray) -> Matrix:
     """CORR has the sigmas on its diagonal; some writers put ones there instead."""
     diagonal = matrix.diagonal().copy()
-    scale = sparse.diags_array(sigmas if (diagonal == 1).all() else diagonal).tocsr()
-    return linalg.sandwich(scale, matrix + sparse.diags_array(1 - diagonal))
+    scale = scipy.sparse.diags_array(sigmas if (diagonal == 1).all() else diagonal).tocsr()
+    return linalg.sandwich(scale, matrix + scipy.sparse.diags_array(1 - diagonal))
 
 
 def _not_positive(sinex: Sinex, entry: Entry) -> PtrfError:
@@ -80,17 +79,15 @@ def read_covariance(sinex: Sinex, parameters: Parameters) -> tuple[Matrix, float
     _require_covariance(sinex, parameters, covariance)
     usual = scales.variance_factor(sinex) if kind == "INFO" else 1.0
     scale = scales.covariance_scale(sinex, sigmas, covariance.diagonal(), usual)
-    return (covariance if scale == 1 else covariance * scale), scale if scale not in (
-        1,
-        scales.variance_factor(sinex),
-    ) else 1.0
+    odd = scale not in (1, scales.variance_factor(sinex))
+    return (covariance if scale == 1 else covariance * scale), (scale if odd else 1.0)
 
 
 def _require_covariance(sinex: Sinex, parameters: Parameters, covariance: Matrix) -> None:
     """A velocity that is printed on several segments makes the matrix singular, and rightly so."""
     with contextlib.suppress(NotPositiveDefinite):
         return linalg.require_positive_definite(covariance, "The covariance")
-    rounding = sparse.diags_array(covariance.diagonal() * 1e-10)
+    rounding = scipy.sparse.diags_array(covariance.diagonal() * 1e-10)
     try:
         linalg.require_positive_definite(covariance + rounding, "The covariance")
     except NotPositiveDefinite as error:
@@ -178,7 +175,9 @@ def solve_free(
 ) -> tuple[FloatArray, FloatArray]:
     """Solve free normal equations. Datum directions that they leave open are held loosely."""
     rows = surface_design(start.reshape(-1, parameters.width)[:, :3])
-    datum = orth((rows if parameters.width == 3 else with_rates(rows)).reshape(len(start), -1))
+    datum = scipy.linalg.orth(
+        (rows if parameters.width == 3 else with_rates(rows)).reshape(len(start), -1)
+    )
     typical = abs(normal.diagonal()).mean()
     strengths, directions = np.linalg.eigh(datum.T @ normal @ datum)
     free = datum @ directions[:, abs(strengths) < _FREE * typical]

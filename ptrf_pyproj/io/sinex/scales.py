@@ -5,7 +5,7 @@ so each matrix is checked against what the file says of the same errors elsewher
 """
 
 import numpy as np
-from scipy import linalg as dense
+import scipy
 
 from ptrf_pyproj.errors import warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
@@ -80,11 +80,11 @@ def constraint_scale(
         return usual
     held = np.flatnonzero(weights.diagonal() > 0)
     if (stated := sigmas[held] > 0).any():
-        variances = dense.pinvh(weights[np.ix_(held, held)]).diagonal()
+        variances = scipy.linalg.pinvh(weights[np.ix_(held, held)]).diagonal()
         if _is(np.median(variances[stated] / sigmas[held][stated] ** 2), factor):
             return 1.0
     last = [len(total) - 1] * 2
-    share = dense.eigh(weights, total, eigvals_only=True, subset_by_index=last)[0]
+    share = scipy.linalg.eigh(weights, total, eigvals_only=True, subset_by_index=last)[0]
     possible = [each for each in (usual, 1.0, factor) if share / each < 1.001] or [usual]
     if share / min(possible) > 0.9:
         return min(possible)

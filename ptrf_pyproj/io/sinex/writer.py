@@ -8,8 +8,8 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pandas as pd
+import scipy
 from geopandas import GeoDataFrame
-from scipy import sparse
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError
@@ -130,9 +130,9 @@ def _covariance(solution: Solution, present: np.ndarray, variances: np.ndarray) 
     if present[:, 3:].any() and variances[:, 3:].any():
         return linalg.submatrix(solution.errors(6), np.flatnonzero(present))
     is_position = np.nonzero(present)[1] < 3
-    spread = sparse.eye_array(len(is_position), format="csr")[:, is_position]
-    rest = sparse.diags_array(np.where(is_position, 0, variances[present]))
-    total = spread @ sparse.csr_array(solution.errors(3)) @ spread.T + rest
+    spread = scipy.sparse.eye_array(len(is_position), format="csr")[:, is_position]
+    rest = scipy.sparse.diags_array(np.where(is_position, 0, variances[present]))
+    total = spread @ scipy.sparse.csr_array(solution.errors(3)) @ spread.T + rest
     if not total.diagonal().all():
         raise PtrfError("A SINEX matrix needs sigmas for the velocities too: svx, svy, svz.")
     return total.tocsr()
@@ -256,7 +256,7 @@ def _value_block(
 def _matrix_lines(matrix: Matrix) -> Iterator[str]:
     """The lower triangle, three values to a line, without the lines that are all zeros."""
     for row in range(matrix.shape[0]):
-        if sparse.issparse(matrix):
+        if linalg.is_sparse(matrix):
             span = slice(matrix.indptr[row], matrix.indptr[row + 1])
             columns, values = matrix.indices[span], matrix.data[span]
         else:
