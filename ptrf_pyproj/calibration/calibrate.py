@@ -23,6 +23,7 @@ from ptrf_pyproj.io.tables.plane import points_at
 from ptrf_pyproj.io.tables.positions import within_area
 from ptrf_pyproj.stations.matching import match
 from ptrf_pyproj.stations.residuals import ENU, LEAVE_ONE_OUT, OUTLIER, SIGMA_ENU, LocalResiduals
+from ptrf_pyproj.stations.table import crs_of
 
 _SAME_SCALE = 0.01  # a map grid's scale is nearer to 1 than this
 
@@ -126,7 +127,7 @@ def _in_grid(grid: Control, target: Plane | None) -> Control:
         return grid
     moved = in_same_frame(GeoSeries(points_at(grid.coordinates), crs=grid.plane.crs), crs)
     coordinates = shapely.get_coordinates(moved, include_z=True)
-    return replace(grid, coordinates=coordinates, plane=Plane.of(moved.crs))
+    return replace(grid, coordinates=coordinates, plane=Plane.of(crs_of(moved)))
 
 
 def _common_points(site: Control, grid: Control, notes: list[str]) -> tuple[Control, Control]:
@@ -197,7 +198,9 @@ def _check_place(grid: Control, notes: list[str]) -> None:
 def _variances(sigmas: FloatArray, points: Control) -> FloatArray:
     """Zero if no point has a sigma."""
     if (lacking := np.isnan(sigmas).any(axis=1)).any() and not np.isnan(sigmas).all():
-        raise PtrfError(f"Point {listing(points.labels['id'][lacking])}: a sigma is missing.")
+        raise PtrfError(
+            f"Point {listing(points.labels['id'][np.asarray(lacking)])}: a sigma is missing."
+        )
     return np.nan_to_num(sigmas) ** 2
 
 

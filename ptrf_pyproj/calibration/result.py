@@ -302,7 +302,7 @@ class SiteCalibration(Displayed):
 
 def in_same_frame(layer: Layer, crs: CRS) -> Layer:
     """The layer in another CRS, which may not be a change of frame."""
-    if not registry.aligned(layer.crs, crs):
+    if not registry.aligned(table.crs_of(layer), crs):
         first, second = (registry.frame_name(each) for each in (layer.crs, crs))
         raise PtrfError(
             f"A calibration changes no frame, but {first} and {second} are two. Transform "
@@ -335,7 +335,7 @@ def _plane_dict(plane: Plane) -> dict[str, Any]:
 
 def _points_dict(points: GeoDataFrame) -> dict[str, Any]:
     columns = {
-        name: _listed(column.to_numpy()) for name, column in table.attributes(points).items()
+        str(name): _listed(column.to_numpy()) for name, column in table.attributes(points).items()
     }
     return {
         **columns,

@@ -1,7 +1,6 @@
 """The errors of adjusted observations, [J A]·Q·[J A]ᵀ, by blocks."""
 
 import numpy as np
-from scipy import sparse
 
 from ptrf_pyproj.combination.groups import Group
 from ptrf_pyproj.combination.normals import Cofactors
@@ -43,7 +42,7 @@ def leverages(
     group: Group, weight: linalg.Matrix, cofactors: Cofactors, centre: FloatArray
 ) -> FloatArray:
     """For each vector, its part of tr(W·[J A]·Q·[J A]ᵀ): how many unknowns it decides."""
-    if sparse.issparse(weight):
+    if linalg.is_sparse(weight):
         blocks = weight.tobsr((3, 3))
         rows = np.repeat(np.arange(len(group.terms)), np.diff(blocks.indptr))
         fitted = fitted_blocks(group, cofactors, centre, (rows, blocks.indices.astype(np.intp)))

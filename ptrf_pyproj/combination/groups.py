@@ -193,7 +193,7 @@ def _for_these_estimates(
 def _runs(groups: Iterator[Group]) -> Iterator[list[Group]]:
     """Neighbours that can share one sparse covariance, so that a long series has few groups."""
     kinds = itertools.groupby(
-        groups, lambda g: g.width if sparse.issparse(g.covariance) else g.names
+        groups, lambda g: g.width if linalg.is_sparse(g.covariance) else g.names
     )
     for _, alike in kinds:
         run: list[Group] = []

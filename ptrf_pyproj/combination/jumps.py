@@ -28,7 +28,7 @@ def warn_of_jumps(inputs: Inputs, network: Network, solved: Adjustment, notes: l
     rows = rows.sort_values(["segment", "date"], kind="stable")
     values, dates, lost = values[rows.index], rows["date"].to_numpy(), rows["lost"].to_numpy()
     in_runs, found = _in_long_runs(rows), []
-    for each in rows.groupby("segment").indices.values():
+    for each in map(np.asarray, rows.groupby("segment").indices.values()):
         kept, name = each[~lost[each]], rows["id"].iloc[each[0]]
         if in_runs[each].any():
             date = _step(dates[each], values[each])[0]

@@ -24,7 +24,7 @@ def tightened(group: Group, centre: FloatArray) -> tuple[Group, linalg.Matrix]:
     """The group with C', and Σ for its parameters, which is zero unless it is loose."""
     count = group.columns.stop - group.columns.start
     unchanged = group, sparse.coo_array((count, count))
-    if sparse.issparse(group.covariance) or not 0 < count < group.observed.size:
+    if linalg.is_sparse(group.covariance) or not 0 < count < group.observed.size:
         return unchanged
     basis, triangle = np.linalg.qr(replace(group, anchors=group.observed[:, :3]).design(centre))
     spread = group.covariance @ basis

@@ -70,12 +70,12 @@ def build_normals(
 
 def _station_normals(groups: Sequence[Group], weights: Sequence[Matrix]) -> Matrix:
     size, pairs = 3 * groups[0].unknowns, list(zip(groups, weights, strict=True))
-    full = [group.terms.ravel() for group, weight in pairs if not sparse.issparse(weight)]
+    full = [group.terms.ravel() for group, weight in pairs if not linalg.is_sparse(weight)]
     if not full or 6 * len(np.unique(np.concatenate(full))) < size:
         return sum(linalg.sandwich(g.jacobian().T.tocsr(), sparse.csr_array(w)) for g, w in pairs)
     total = np.zeros((size, size))
     for group, weight in pairs:
-        if group.terms.shape[1] == 1 and not sparse.issparse(weight):  # J only picks and orders
+        if group.terms.shape[1] == 1 and not linalg.is_sparse(weight):  # J only picks and orders
             rows = linalg.expand(group.terms[:, 0])
             for row, values in zip(rows, weight, strict=True):
                 total[row][rows] += values

@@ -51,7 +51,9 @@ def _normalized(
             network.components(g).reshape(len(mask), -1)[mask].ravel() for g, _, mask in pairs
         ]
         sizes = pd.Series(np.concatenate(ratios).ravel()).groupby(np.concatenate(owners).repeat(3))
-        own = sizes.apply(robust_scatter).drop(network.solutions, errors="ignore")  # not the ties
+        own = sizes.apply(lambda each: robust_scatter(each.to_numpy())).drop(
+            network.solutions, errors="ignore"
+        )  # not the ties
         scales[own.index] = np.maximum(own, yardstick)
     return np.concatenate(
         [

@@ -142,7 +142,7 @@ class Combination(Displayed):
             *self.datum_verdict,
         )
         scatter = self.statistics.reset_index().dropna(axis=1, how="all")
-        for name in scatter.filter(like="wrms"):
+        for name in scatter.filter(like="wrms").columns:
             scatter[f"WRMS {name[5:]} [mm]"] = scatter.pop(name) * 1000
         tables = {
             **self.transformations.summary().tables,

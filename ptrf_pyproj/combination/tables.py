@@ -41,7 +41,7 @@ def combination(state: State, frame: CRS, notes: list[str]) -> Combination:
             normalized=state.outcome.left_at[~solved.active], reason=OUTLIER
         ),
         *(
-            table.build_stations(table.attributes(part), table.xyz_of(part), stations.crs)
+            table.build_stations(table.attributes(part), table.xyz_of(part), table.crs_of(stations))
             for part in state.setup.inputs.left_out
         ),
         datum[datum["reason"] == OUTLIER].drop(columns="used").assign(solution=REFERENCE),
@@ -135,7 +135,7 @@ def _residual_table(state: State, stations: GeoDataFrame) -> GeoDataFrame:
     parts = [local.to_table(solved.test.yardstick) for local in solved.residuals]
     rows = np.concatenate([*unknowns.seen, unknowns.tied[:, 0]])
     every = _located(pd.concat(parts, ignore_index=True), stations, rows)
-    every.insert(0, "solution", pd.Series(_names(state)).iloc[state.network.members].array)
+    every.insert(0, "solution", np.array(_names(state), object)[state.network.members])
     if ends := list(state.setup.inputs.ties.ends[:, 1]):
         every.insert(2, "to", [None] * (len(every) - len(ends)) + ends)
     return every

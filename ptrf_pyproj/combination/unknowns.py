@@ -109,7 +109,9 @@ def _unknowns(inputs: Inputs, motion: Motion | None) -> Unknowns:
     # A segment lasts until the point's next one that is observed.
     segments["valid_from"] = segments["valid_from"].where(segments["id"].duplicated())
     segments["valid_to"] = segments["valid_from"].shift(-1)
-    tied = pd.Index(observed).get_indexer(segments_at(spans, ends, inputs.ties.epochs.repeat(2)))
+    tied = pd.Index(observed).get_indexer(
+        pd.Index(segments_at(spans, ends, inputs.ties.epochs.repeat(2)))
+    )
     anchors = rough[pd.Index(points).get_indexer(segments["id"])]
     segments["velocity"] = len(segments) + velocities
     return Unknowns(segments, np.split(seen, cuts), tied.reshape(-1, 2), anchors)

@@ -85,7 +85,7 @@ def _true_points(random: np.random.Generator) -> GeoDataFrame:
     columns = pd.concat([table.attributes(real), extra], ignore_index=True).assign(
         origin="simulated"
     )
-    xyz = np.vstack([table.xyz_of(real), to_xyz(places, real.crs)])
+    xyz = np.vstack([table.xyz_of(real), to_xyz(places, table.crs_of(real))])
     return table.build_stations(columns, xyz, own_frame("Simulated truth"))
 
 

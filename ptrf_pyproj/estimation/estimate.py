@@ -282,6 +282,7 @@ def _difference_covariance(
 ) -> linalg.Matrix:
     """C_target + M·C_source·Mᵀ, stretched along the vertical by `height_factor`."""
     (start, first), (end, second) = source, target
+    covariance: linalg.Matrix
     if first is not None and exact and len(start) >= 3:
         first = linalg.turned(similarity(start[:, :3], end[:, :3])[0], first)
     if first is None and second is None:

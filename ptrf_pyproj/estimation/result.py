@@ -116,7 +116,9 @@ class HelmertFit(Displayed):
         )
         decimals = decimals_for(self.helmert.finest_sigmas())
         table = both.reset_index(names="parameter").assign(unit=unit_labels("iers", len(both)))
-        return {f"Beside {published.name}": with_decimals(table, dict.fromkeys(both, decimals))}
+        return {
+            f"Beside {published.name}": with_decimals(table, dict.fromkeys(both.columns, decimals))
+        }
 
     def _published(self) -> Helmert:
         """EPSG's transformation for the fit's own stations; if none holds them all, its widest."""

@@ -85,7 +85,8 @@ def sketch(rows: pd.DataFrame, jumps: pd.DataFrame) -> str:
         ]
     bottom = 3 * _HEIGHT + 12
     marks = "".join(
-        f"M{a:.0f} 0v{bottom}" for a in np.interp(jumps["epoch"], dates[[0, -1]], [2, _WIDTH - 2])
+        f"M{a:.0f} 0v{bottom}"
+        for a in np.interp(jumps["epoch"].to_numpy(float), dates[[0, -1]], [2, _WIDTH - 2])
     )
     parts += [
         f'<path d="{marks}" stroke="{VERMILION}"/><text y="{bottom + 14}">{dates[0]:.2f}</text>',

@@ -80,7 +80,7 @@ class JointCovariance:
     def _shared(self) -> LowRank:
         """Q without a base that holds only each transformation's own block."""
         base = self.cofactor.base
-        return LowRank(base * 0 if sparse.issparse(base) else base, self.cofactor.terms)
+        return LowRank(base * 0 if linalg.is_sparse(base) else base, self.cofactor.terms)
 
     @classmethod
     def from_factor(cls, data: dict[str, Any], own: Sequence[FloatArray]) -> "JointCovariance":

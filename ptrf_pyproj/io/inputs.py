@@ -44,7 +44,7 @@ def as_solution(stations: Any, unconstrain: bool = False) -> Solution:
     return Solution(stations, notes=tuple(stations.attrs.get("notes", ())))
 
 
-def for_fit(stations: StationsLike, unconstrain: bool = False) -> Solution:
+def for_fit(stations: Any, unconstrain: bool = False) -> Solution:
     """`as_solution`, without the rows that their file only carried along."""
     solution = as_solution(stations, unconstrain)
     if not (carried := table.unflagged_rows(solution.stations)).any():

@@ -92,7 +92,7 @@ def write_batches(batches: Iterable[GeoDataFrame], path: Path, plan: Plan) -> No
 
 def _geometry_columns(layer: GeoDataFrame) -> list[str]:
     names = [name for name in layer if layer[name].dtype.name == "geometry"]
-    return sorted(names, key=lambda name: name != layer.geometry.name)
+    return sorted(map(str, names), key=lambda name: name != layer.geometry.name)
 
 
 def _to_arrow(layer: GeoDataFrame) -> Any:
@@ -203,7 +203,7 @@ def _write_gdal(
     kinds = geometry_kinds(np.asarray(first.geometry.array)) if plan.kinds is None else plan.kinds
     kind = plan.geometry_type or _geometry_type(kinds, driver, path.name)
     if driver == "FlatGeobuf" and kind.endswith(" Z") and len(kinds) > 1:
-        tables = (_of_one_type(table, first.geometry.name, kind) for table in tables)
+        tables = (_of_one_type(table, str(first.geometry.name), kind) for table in tables)
     epoch = first.attrs.get(COORDINATE_EPOCH) if name and crs else None
     failures: list[BaseException] = []
 

@@ -22,11 +22,10 @@ _SIGNATURE = re.compile(
 
 @dataclass(frozen=True)
 class Raster:
-    """`places` are x and y of its centre and then its corners. `pixel` is in their unit."""
+    """`places` are x and y of its centre and then its corners."""
 
     crs: CRS | None
     places: FloatArray
-    pixel: float
     bands: int
     has_classes: bool
 
@@ -57,7 +56,6 @@ def describe(path: Path) -> Raster:
     return Raster(
         CRS(wkt) if wkt else None,
         affine[:, 0] + pixels @ affine[:, 1:].T,
-        float(np.hypot(*affine[:, 1:]).min()),
         len(bands),
         any("colorTable" in band or "categories" in band for band in bands),
     )

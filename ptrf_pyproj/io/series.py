@@ -95,7 +95,7 @@ def _sources(paths: Any) -> list[tuple[str, Any]]:
     listed = [paths] if is_path(paths) or isinstance(paths, GeoDataFrame) else list(paths)
     if not all(map(is_path, listed)):
         return [(str(number), each) for number, each in enumerate(listed)]
-    files = series_files(listed)
+    files = series_files(filter(is_path, listed))
     distinct = len({path.name for path in files}) == len(files)
     return [(path.name if distinct else str(path), path) for path in files]
 
@@ -126,10 +126,11 @@ def _rows(source: Any, crs: CRS | None, options: dict[str, Any]) -> GeoDataFrame
 
 def _joined(parts: list[GeoDataFrame], notes: list[str]) -> GeoDataFrame:
     """X, Y, Z stay as they are, under the commonest frame."""
-    named = [registry.geographic(part.crs) for part in parts if not frames.is_own(part.crs)]
+    crss = [table.crs_of(part) for part in parts]
+    named = [registry.geographic(crs) for crs in crss if not frames.is_own(crs)]
     counts = Counter(crs.name for crs in named)
-    frame = max(named, key=lambda crs: counts[crs.name]) if named else parts[0].crs
-    if not named and len({part.crs.name for part in parts}) > 1:
+    frame = max(named, key=lambda crs: counts[crs.name]) if named else crss[0]
+    if not named and len({crs.name for crs in crss}) > 1:
         frame = frames.own_frame("Series")
     if not all(registry.aligned(frame, crs) for crs in {crs.name: crs for crs in named}.values()):
         warn(
@@ -160,4 +161,4 @@ def _with_common_ids(columns: pd.DataFrame) -> pd.DataFrame:
     filled = [number or known_by_code.get(code) for code, number in zip(codes, domes, strict=True)]
     common = np.where(automatic, station_ids(filled, list(codes)), ids)
     sites = np.where(table.texts_of(columns, "site") == ids, "", table.texts_of(columns, "site"))
-    return columns.assign(id=common, domes=filled, site=sites)
+    return columns.assign(id=common, domes=np.array(filled, object), site=sites)

@@ -4,6 +4,7 @@ import csv
 import io
 from typing import TypeAlias
 
+import numpy as np
 import pandas as pd
 
 from ptrf_pyproj.errors import PtrfError
@@ -56,7 +57,7 @@ def _listed(content: Content) -> pd.DataFrame:
         raise PtrfError(f"{content.source} has no SOLUTION/DISCONTINUITY block.")
     own = read_labels(sinex)
     ids = [own.get(("id", *key)) for key in zip(found["code"], found["point"], strict=True)]
-    return found.assign(id=ids) if any(ids) else found
+    return found.assign(id=np.array(ids, object)) if any(ids) else found
 
 
 def read_station_list(path: PathLike) -> list[list[str]]:

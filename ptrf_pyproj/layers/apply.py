@@ -24,7 +24,7 @@ from ptrf_pyproj.stations.solution import Solution
 OPERATIONS = "operations"
 
 
-def layer_of(data: Any) -> GeoDataFrame | GeoSeries:
+def layer_of(data: Any) -> Any:
     """The layer itself, or a `Solution`'s stations."""
     layer = data.stations if isinstance(data, Solution) else data
     if not isinstance(layer, GeoDataFrame | GeoSeries):
@@ -104,14 +104,15 @@ def _move_other_geometry(
     for name in result.columns[[dtype.name == "geometry" for dtype in result.dtypes]]:
         if name == result.geometry.name:
             continue
-        crs = result[name].crs
+        shapes = GeoSeries(result[name])
+        crs = shapes.crs
         if crs is None or crs.geodetic_crs is None or not frames.same_frame(crs, crss[0]):
             cause = f"is in {crs.name}" if crs else "has no CRS"
             warn(f"The geometry column {name} {cause}, and is left as it is.")
             continue
         target = crss[1] if crs == crss[0] else registry.in_frame(crs, crss[1])
-        ends = _with_heights(result[name], crs, target)
-        result[name], used = move_geometry(result[name], change, ends, timing, height)
+        ends = _with_heights(shapes, crs, target)
+        result[name], used = move_geometry(shapes, change, ends, timing, height)
         operations += used
     return operations
 

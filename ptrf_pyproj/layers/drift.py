@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj.errors import PtrfError, quietly, warn
@@ -119,7 +120,7 @@ class InTime:
 
     def _local_errors(
         self,
-        stations: pd.DataFrame,
+        stations: GeoDataFrame,
         points: Points,
         own: BoolArray,
         elapsed: FloatArray,

@@ -57,7 +57,7 @@ def map_vertices(
     if flat.any():
         moved[flat, 2] = np.nan
     if len(moved) == len(geometry) and not flat.any() and not shapely.get_type_id(geometry).any():
-        return GeometryArray(shapely.points(moved), crs)  # faster than editing each point
+        return GeometryArray(np.asarray(shapely.points(moved)), crs)  # faster than editing
     return GeometryArray(shapely.set_coordinates(geometry.copy(), moved), crs)
 
 

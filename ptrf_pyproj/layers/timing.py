@@ -27,7 +27,7 @@ class Timing:
     The user's is a date, one for each row, or a column's name.
     """
 
-    layer: GeoDataFrame | GeoSeries
+    layer: Any  # a GeoDataFrame or a GeoSeries
     epoch: Any = None
     reason: str = "This transformation changes with time"
 
@@ -97,7 +97,11 @@ class Timing:
             result.attrs[COORDINATE_EPOCH] = None if np.ndim(given) else given
             if np.any(abs(given - stated) > NEAR_EPOCH):
                 overridden.append(f"coordinate epoch, {stated:g}")
-        if self._column is not None and (own := self._dates(self._column)) is not None:
+        if (
+            isinstance(result, GeoDataFrame)
+            and self._column
+            and (own := self._dates(self._column)) is not None
+        ):
             if not (isinstance(self.epoch, str) and self.epoch == self._column):
                 result[self._column] = given
             if (abs(own - given) > NEAR_EPOCH).any():

@@ -97,12 +97,12 @@ def neighbours(
     """Each place's nearest stations, their distances, and a weight that is zero at the last."""
     skipped = np.zeros(len(places), dtype=np.intp)
     if apart >= 0:  # but in a network that is all one site, only the station itself
-        skipped = tree.query_ball_point(places, apart, return_length=True)
+        skipped = np.asarray(tree.query_ball_point(places, apart, return_length=True))
         skipped = np.where(skipped > tree.n - 2, 1, skipped.clip(max=50))
     count = min(NEIGHBOURS + 1, tree.n)
-    distances, near = tree.query(places, np.arange(1, count + skipped.max(initial=0) + 1))
+    found = tree.query(places, np.arange(1, count + skipped.max(initial=0) + 1))
     columns = skipped[:, None] + np.arange(count)
-    distances, near = (np.take_along_axis(each, columns, 1) for each in (distances, near))
+    distances, near = (np.take_along_axis(np.asarray(each), columns, 1) for each in found)
     missing, last = near == tree.n, distances[:, -1:] if count > NEIGHBOURS else np.inf
     distances, near = (np.where(missing, each[:, :1], each) for each in (distances, near))
     fade = 1 - (distances / (last + 1e-6)) ** 4

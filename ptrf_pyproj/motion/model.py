@@ -130,7 +130,7 @@ class VelocityModel(Displayed):
         These replace any velocities that the points had.
         """
         xyz = point_xyz(gdf)
-        added = self._added(xyz, gdf.crs) + np.zeros_like(xyz)
+        added = self._added(xyz, table.crs_of(gdf)) + np.zeros_like(xyz)
         values, sigmas = self._local(xyz) if len(xyz) else (xyz, xyz)
         old = [*table.VELOCITIES, *table.VELOCITY_SIGMAS, *table.RATE_CORRELATIONS]
         result = gdf.drop(columns=old, errors="ignore")

@@ -202,7 +202,7 @@ class PlateModel(VelocityModel):
         if self.plate:
             return sites.distances(xyz, self.plate)
         return (
-            KDTree(point_xyz(self.residuals)).query(xyz)[0]
+            np.asarray(KDTree(point_xyz(self.residuals)).query(xyz)[0])
             if len(self.residuals)
             else xyz[:, 0] * 0
         )

@@ -42,7 +42,7 @@ class Plates(VelocityModel):
         if column is None and not known.any():
             codes = listing(published_rates("ITRF2020"), 20)
             raise PtrfError(f"No column of the polygons names a plate, such as {codes}.")
-        require_choice("column", column := column or known.idxmax(), known.index)
+        require_choice("column", column := column or str(known.idxmax()), known.index)
         shapes = (
             layer.geometry if table.crs_of(layer).is_geographic else layer.geometry.to_crs(4326)
         )

@@ -40,7 +40,7 @@ class Collocations:
         seen = pd.DataFrame(
             {
                 "cluster": self.cluster[
-                    index.get_indexer(np.concatenate([m.keys for m in inputs.members]))
+                    index.get_indexer(pd.Index(np.concatenate([m.keys for m in inputs.members])))
                 ],
                 "technique": np.concatenate(
                     [table.texts_of(m.stations, "technique") for m in inputs.members]

@@ -56,7 +56,7 @@ def simulated_realization(seed: int) -> Realization:
 def beside_the_paper(realization: Realization) -> Summary:
     """The simulated realization's Table 1, row by row with the printed one."""
     ours, printed = realization.table1, paper_table("table1_parameters")
-    columns = [name for name in printed if not name.startswith("sigma_")]
+    columns = [name for name in printed.columns if not name.startswith("sigma_")]
     ours["ssc"], printed["ssc"] = (
         ours["ssc"].replace("full frame", "full frame (simulated)"),
         printed["ssc"] + " (paper)",

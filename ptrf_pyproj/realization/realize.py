@@ -107,7 +107,7 @@ class _Ledger:
         reasons = pd.Series("seen by one SSC only", self.ids, dtype=object)
         reasons[self.links.collocated] = "not the most precise point of its site"
         reasons.loc[table.ids_of(selection.whole_network)] = "exchanged for a better point"
-        reasons.loc[list(steps["dropped"])] = [f"eliminated, leaving {n} sites" for n in steps["n"]]
+        reasons.update(steps.set_index("dropped")["n"].map("eliminated, leaving {} sites".format))
         reasons[self.kept] = self.reasons[self.kept]
         return self.points.assign(
             collocation=self.links.collocated, kept=self.kept, reason=list(reasons)
@@ -152,7 +152,8 @@ def _primary(
     ledger: _Ledger, full: Combination, setup: Setup, name: str | None, progress: Progress
 ) -> Combination:
     """The combination on the kept points, with more put back until it holds together."""
-    frame = own_frame(name, full.stations.crs) if name else full.stations.crs
+    frame = table.crs_of(full.stations)
+    frame = own_frame(name, frame) if name else frame
     while True:
         try:
             kept = setup.inputs.only(ledger.ids[ledger.kept])

@@ -127,7 +127,7 @@ class Realization(Displayed):
             f"Primary frame: {primary.verdict[1]}",
             f"Selection: {self.selection.verdict}",
         )
-        errors = [name for name in first if name.startswith("sigma_")]
+        errors = [name for name in first.columns if name.startswith("sigma_")]
         tables = {
             "Table 1. Parameters, primary frame → each SSC": first.drop(columns=errors),
             "Their standard errors": first[["ssc", *errors]],

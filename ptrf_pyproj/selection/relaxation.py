@@ -6,6 +6,7 @@ the rules allow gives the bound. It holds for every N̄; iterating only makes it
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import optimize
@@ -126,13 +127,14 @@ def best_linear(rules: Rules, region: Region, gains: FloatArray) -> tuple[FloatA
     matrix, limits = rules.inequalities
     low, high, scale = region.inside * 1.0, (region.inside | region.open_) * 1.0, gains.max()
     columns = _contenders(rules, region, gains)
+    bounds: Any = np.column_stack([low, high])[columns]
     program = optimize.linprog(
         -gains[columns] / scale,
         matrix[:, columns],
         limits,
         np.ones((1, len(columns))),
         [region.count],
-        np.column_stack([low, high])[columns],
+        bounds,
     )
     if not program.success:
         return vertex, 0.0 if program.status == 2 else simple

@@ -84,7 +84,9 @@ def near_pairs(xyz: FloatArray, site: IntArray, spacing: float | None) -> Matrix
     if spacing:
         pairs = KDTree(xyz).query_pairs(np.nextafter(spacing, 0), output_type="ndarray")
         pairs = pairs[site[pairs[:, 0]] != site[pairs[:, 1]]]
-    upper = sparse.csr_array((np.ones(len(pairs), np.intp), tuple(pairs.T)), shape=(len(xyz),) * 2)
+    upper = sparse.csr_array(
+        (np.ones(len(pairs), np.intp), (pairs[:, 0], pairs[:, 1])), shape=(len(xyz), len(xyz))
+    )
     return (upper + upper.T).tocsr()
 
 
@@ -176,7 +178,7 @@ def _integer_program(rules: Rules, count: int | None, scores: FloatArray) -> Any
     constraints += [optimize.LinearConstraint(matrix, ub=limits)] if len(limits) else []
     return optimize.milp(
         -scores / (scores.max() or 1),
-        integrality=np.ones(len(scores)),
+        integrality=np.ones(len(scores), int),
         bounds=optimize.Bounds(rules.keep * 1.0, 1),
         constraints=constraints,
         options={"time_limit": _SEARCH_SECONDS, "mip_rel_gap": 1.0},

@@ -104,12 +104,13 @@ def _without_models(
     if psd is None:
         return cube, given
     values = cube.values.copy()
-    for term in read_psd(psd).terms_of(cube.labels).itertuples():
-        axis, elapsed = "ENU".index(term.axis), (cube.dates[:, term.row] - term.event) / term.tau
-        values[:, term.row, axis] -= term.amplitude * terms.decay_shape(term.kind, elapsed)
-        given[term.row].append(
-            (term.kind, term.event, term.tau, term.amplitude * cube.axes[term.row, axis])
-        )
+    listed = read_psd(psd).terms_of(cube.labels)[
+        ["row", "axis", "kind", "event", "tau", "amplitude"]
+    ]
+    for row, letter, kind, event, tau, amplitude in listed.to_numpy().tolist():
+        axis, elapsed = "ENU".index(letter), (cube.dates[:, row] - event) / tau
+        values[:, row, axis] -= amplitude * terms.decay_shape(kind, elapsed)
+        given[row].append((kind, event, tau, amplitude * cube.axes[row, axis]))
     if not any(given):
         warn("No post-seismic model is for any of these stations.", notes)
     return replace(cube, values=values), given
@@ -171,7 +172,9 @@ def _on_datum(fitted: Fitted, datum: MinimumConstraints | StationsLike, notes: l
         estimates.append(replace(fit, coefficients=coefficients))
     notes += [*frame.notes, *frame.datum_verdict]
     parameters = fitted.parameters + offset + np.outer(cube.epochs - (frame.epoch or 0), rate)
-    return replace(fitted, parameters=parameters, estimates=estimates, frame=frame.stations.crs)
+    return replace(
+        fitted, parameters=parameters, estimates=estimates, frame=frame.transformations.frame
+    )
 
 
 def _check_network(cube: Cube, notes: list[str]) -> None:

@@ -43,7 +43,9 @@ def correlation_blocks(pairs: FloatArray) -> FloatArray:
 def velocity_sigmas(stations: pd.DataFrame) -> FloatArray | None:
     """The velocities' sigmas, (n, 3); zero for a station that has no velocity."""
     moving = ~np.isnan(table.numbers_of(stations, table.VELOCITIES)).all(axis=1)
-    known = table.sigmas_of(stations if moving.all() else stations[moving], table.VELOCITY_SIGMAS)
+    known = table.sigmas_of(
+        stations if moving.all() else stations.loc[np.asarray(moving)], table.VELOCITY_SIGMAS
+    )
     if known is None:
         return None
     sigmas = np.zeros((len(stations), 3))

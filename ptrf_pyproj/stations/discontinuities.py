@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from geopandas import GeoDataFrame
 
 from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
@@ -13,7 +14,7 @@ DISCONTINUITY_COLUMNS = ["code", "point", "soln", "start", "end", "kind"]
 _SLACK = 8 * DAY  # a weekly solution may reach across a jump
 
 
-def with_spans(stations: pd.DataFrame, discontinuities: pd.DataFrame) -> pd.DataFrame:
+def with_spans(stations: GeoDataFrame, discontinuities: pd.DataFrame) -> GeoDataFrame:
     """A copy whose spans are those listed for each row's code and solution number."""
     listed = discontinuities[discontinuities["kind"] == "P"]
     spans = {
@@ -25,8 +26,8 @@ def with_spans(stations: pd.DataFrame, discontinuities: pd.DataFrame) -> pd.Data
 
 
 def with_checked_spans(
-    stations: pd.DataFrame, discontinuities: pd.DataFrame, notes: list[str]
-) -> pd.DataFrame:
+    stations: GeoDataFrame, discontinuities: pd.DataFrame, notes: list[str]
+) -> GeoDataFrame:
     """`with_spans` for a list from another file, whose segment numbers may be another release's.
 
     A station whose data don't lie in the spans of their numbers is matched by date instead.

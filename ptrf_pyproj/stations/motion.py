@@ -12,6 +12,7 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 import pandas as pd
+from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj.errors import PtrfError, listing, warn
@@ -58,7 +59,7 @@ def with_velocities(solution: Solution, model: Velocities | None) -> Solution:
     values, sigmas = (
         table.numbers_of(stations, n) for n in (table.VELOCITIES, table.VELOCITY_SIGMAS)
     )
-    values[lacking] = model.velocities(xyz, stations.crs)
+    values[lacking] = model.velocities(xyz, table.crs_of(stations))
     filled[table.VELOCITIES] = values
     if lacking.all() or np.isfinite(sigmas[~lacking]).all():
         sigmas[lacking] = covariance.block_sigmas(model.errors(xyz))
@@ -157,7 +158,7 @@ def transition(elapsed: FloatArray) -> FloatArray:
     return np.eye(6) + np.multiply.outer(elapsed, np.eye(6, k=3))
 
 
-def with_grown_errors(solution: Solution, moved: pd.DataFrame, elapsed: FloatArray) -> Solution:
+def with_grown_errors(solution: Solution, moved: GeoDataFrame, elapsed: FloatArray) -> Solution:
     """C' = J·C·Jᵀ, on the whole matrix if there is one, and on each row's block of the table."""
     jacobians = transition(elapsed)
     if solution.covariance is not None and solution.width == 6:

@@ -30,7 +30,13 @@ def paired(stations: GeoDataFrame, matrix: Matrix, notes: list[str]) -> tuple[Ge
     stated = _stated(stations, sigmas)
     order, stamp = _order(stations), stations.attrs.get(_STAMP)
     is_own = stamp is not None and stamp[0] == mark
-    if is_own and stamp[1] == order[0] and stamp[2] != order[1] and not _is_diagonal(matrix):
+    if (
+        stamp
+        and is_own
+        and stamp[1] == order[0]
+        and stamp[2] != order[1]
+        and not _is_diagonal(matrix)
+    ):
         raise PtrfError(_REORDERED)
     if not np.allclose(stated, sigmas, rtol=_CLOSE, atol=0):
         if np.allclose(np.sort(stated, axis=0), np.sort(sigmas, axis=0), rtol=_CLOSE, atol=0):

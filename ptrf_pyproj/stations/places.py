@@ -23,7 +23,10 @@ AreaLike: TypeAlias = (
 def as_places(area: AreaLike) -> FloatArray:
     """Longitudes and latitudes, (n, 2): a layer's vertices, one place, or a box's outline."""
     if isinstance(area, GeoDataFrame | GeoSeries):
-        crs, vertices = crs_of(area), shapely.get_coordinates(area.geometry.array, include_z=True)
+        crs, vertices = (
+            crs_of(area),
+            shapely.get_coordinates(np.asarray(area.geometry), include_z=True),
+        )
         places = areas.places_of(to_xyz(np.nan_to_num(vertices), crs), crs)
     elif isinstance(area, shapely.Geometry):
         places = shapely.get_coordinates(area)

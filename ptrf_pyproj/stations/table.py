@@ -96,7 +96,7 @@ def attributes(stations: GeoDataFrame) -> pd.DataFrame:
 def moved_to(stations: GeoDataFrame, xyz: FloatArray) -> GeoDataFrame:
     """A copy with new positions, in the same CRS."""
     moved = stations.copy()
-    points = shapely.points(from_xyz(xyz, stations.crs))
+    points = shapely.points(from_xyz(xyz, crs_of(stations)))
     moved[stations.geometry.name] = GeoDataFrame(geometry=points, crs=stations.crs).geometry.array
     return moved
 
@@ -104,7 +104,7 @@ def moved_to(stations: GeoDataFrame, xyz: FloatArray) -> GeoDataFrame:
 def in_crs(stations: GeoDataFrame, crs: CRS) -> GeoDataFrame:
     """A copy in another CRS of the same frame, with its heights taken as they are."""
     points = shapely.points(from_xyz(nominal_xyz(stations), crs))
-    return stations.set_geometry(GeometryArray(points, crs=crs), crs=crs)
+    return stations.set_geometry(GeometryArray(np.asarray(points), crs=crs), crs=crs)
 
 
 def crs_of(layer: Any) -> CRS:

@@ -20,7 +20,7 @@ from ptrf_pyproj.io.tables.columns import POSITIONS, recognise
 from ptrf_pyproj.io.tables.plane import PlaneTable, plane_table, site_table
 from ptrf_pyproj.io.tables.writer import write_tables
 from ptrf_pyproj.io.writing import TABLES
-from ptrf_pyproj.stations.table import attributes
+from ptrf_pyproj.stations.table import attributes, crs_of
 from ptrf_pyproj.transforming.job import Job
 
 
@@ -40,7 +40,7 @@ def with_table(job: Job, scratch: Path, kind: Format) -> None:
         return
 
     def rewritten(rows: PlaneTable, points: GeoDataFrame) -> pd.DataFrame:
-        plane = Plane.of(points.crs) if calibration.target.crs else calibration.target
+        plane = Plane.of(crs_of(points)) if calibration.target.crs else calibration.target
         coordinates = shapely.get_coordinates(points.geometry, include_z=True)
         return rows.rewritten(coordinates, plane, ending == ".xlsx")
 
@@ -63,11 +63,12 @@ def _of_layer(job: Job) -> Iterator[tuple[PlaneTable, GeoDataFrame]]:
     raised = None
     for points in layers.read_batches(info, job.batch_size):
         own = attributes(points)
-        found = recognise(list(own), {})
+        found = recognise(list(own.columns), {})
         clashes = [column.heading for role in POSITIONS for column in found.get(role, [])]
         own = own.rename(columns={name: f"original {name}" for name in clashes})
         raised = points.geometry.has_z.any() if raised is None else raised
         roles = ("easting", "northing", "height")[: 2 + bool(raised)]
         grid = frame_grid(own.assign(**dict.fromkeys(roles, 0.0)), job.source.name, {})
         rows = PlaneTable(grid, Plane(), point_coordinates(points, grid), roles)
-        yield rows, points.set_crs(job.source_crs(points.crs), allow_override=True)
+        crs = job.source_crs(points.crs)
+        yield rows, points.set_crs(crs, allow_override=True) if crs else points

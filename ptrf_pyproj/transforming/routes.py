@@ -95,9 +95,17 @@ def table_to_table(job: Job, scratch: Path) -> None:
     def tables() -> Iterator[pd.DataFrame]:
         for batch in job.batches():
             epoch = job.epoch_for(batch)
-            keeps = batch.points.crs.is_compound and wishes.crs and len(wishes.crs.axis_info) == 2
+            keeps = (
+                table.crs_of(batch.points).is_compound
+                and wishes.crs
+                and len(wishes.crs.axis_info) == 2
+            )
             target = {name: crs.to_2d() if keeps else crs for name, crs in frame.items()}
-            if batch.points.crs.is_compound and job.coordinates == "geocentric" and not frame:
+            if (
+                table.crs_of(batch.points).is_compound
+                and job.coordinates == "geocentric"
+                and not frame
+            ):
                 raise PtrfError(
                     "coordinates='geocentric' needs ellipsoidal heights: give target_crs=."
                 )

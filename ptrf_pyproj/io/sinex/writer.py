@@ -132,7 +132,8 @@ def _covariance(solution: Solution, present: np.ndarray, variances: np.ndarray) 
     is_position = np.nonzero(present)[1] < 3
     spread = scipy.sparse.eye_array(len(is_position), format="csr")[:, is_position]
     rest = scipy.sparse.diags_array(np.where(is_position, 0, variances[present]))
-    total = spread @ scipy.sparse.csr_array(solution.errors(3)) @ spread.T + rest
+    positions: Matrix = solution.errors(3)
+    total = spread @ scipy.sparse.csr_array(positions) @ spread.T + rest
     if not total.diagonal().all():
         raise PtrfError("A SINEX matrix needs sigmas for the velocities too: svx, svy, svz.")
     return total.tocsr()
@@ -150,7 +151,7 @@ def _segment(key: SegmentKey) -> str:
     return f"{key[0]:4} {key[1]:>2} {key[2]:>4}"
 
 
-def _segment_keys(stations: GeoDataFrame) -> list[SegmentKey]:
+def _segment_keys(stations: pd.DataFrame) -> list[SegmentKey]:
     """A distinct code and point for each station, and a solution number for each of its rows."""
     ids = table.ids_of(stations)
     codes, points, numbers = (table.texts_of(stations, c) for c in ("code", "point", "soln"))

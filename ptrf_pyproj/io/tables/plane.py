@@ -80,9 +80,12 @@ def _headings(plane: Plane) -> tuple[str, str, str]:
 
 def points_at(coordinates: FloatArray) -> np.ndarray:
     """Points, which are 2D where z is NaN."""
-    points, flat = shapely.points(np.nan_to_num(coordinates)), np.isnan(coordinates[:, 2])
+    points, flat = (
+        np.asarray(shapely.points(np.nan_to_num(coordinates))),
+        np.isnan(coordinates[:, 2]),
+    )
     points[flat] = shapely.points(coordinates[flat, :2])
-    return np.asarray(points)
+    return points
 
 
 def plane_table(grid: Grid, given: CRS | None, expected: Plane | None) -> PlaneTable:

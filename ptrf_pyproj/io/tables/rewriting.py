@@ -53,10 +53,10 @@ class Wishes:
 def rewritten(batch: Batch, moved: GeoDataFrame, wishes: Wishes) -> pd.DataFrame:
     """The batch's own columns in their order, then `id`, `x`, `y`, `z` and `frame` if free."""
     grid, xyz = batch.grid, table.nominal_xyz(moved)
-    if moved.crs.is_compound:  # geoid heights give no X, Y, Z
+    if table.crs_of(moved).is_compound:  # geoid heights give no X, Y, Z
         wishes = replace(wishes, coordinates="own")
     cells: Cells = {i: (h, grid.plain(i, wishes.typed)) for i, h in enumerate(grid.headings)}
-    shown = _write_positions(cells, batch, xyz, moved.crs, wishes)
+    shown = _write_positions(cells, batch, xyz, table.crs_of(moved), wishes)
     _write_station_values(cells, batch, moved, xyz, wishes)
     frame = registry.frame_label(moved.crs)
     labels = {"frame": frame, "crs": axes_label(shown, frame)}

@@ -94,7 +94,9 @@ def identify(known: pd.DataFrame, grid: Grid) -> bool:
         grid.notes.append("There are no ids: the rows are numbered, and match others by order.")
     elif "id" not in known:
         known["id"] = station_ids(domes, list(table.texts_of(known, label or "code")))
-    known["domes"] = [name or None for name in table.domes_of(known.assign(domes=domes))]
+    known["domes"] = [
+        name or None for name in table.domes_of(known.assign(domes=np.array(domes, object)))
+    ]
     return numbered
 
 

@@ -59,5 +59,5 @@ def _safe(columns: pd.DataFrame) -> pd.DataFrame:
     safe = columns.rename(columns=_as_text)
     for number in (n for n, dtype in enumerate(safe.dtypes) if dtype.kind in "OU"):
         cells = [_as_text(cell) for cell in safe.iloc[:, number].tolist()]
-        safe.isetitem(number, pd.Series(cells, safe.index, dtype=object))
+        safe.isetitem(number, pd.array(cells, dtype=object))
     return safe
