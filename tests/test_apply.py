@@ -244,3 +244,17 @@ def test_threads_give_the_same_points(random, monkeypatch):
     monkeypatch.setattr("ptrf_pyproj.geodesy.conversions._PER_THREAD", 4)
     xyz = plain.globe(21, random)
     close(HELMERT.apply(plain.stations(xyz, crs=7911)).ptrf.xyz, plain.helmert(xyz, VALUES))
+
+
+def test_seasons_and_decay_turn_with_their_stations(random):
+    stations = plain.stations(plain.globe(3, random), velocities=np.zeros((3, 3)), epoch=2010)
+    stations = stations.assign(
+        a1sin_x=0.01, a1sin_y=0.02, a1sin_z=0.0, a1cos_x=0.0, a1cos_y=0.0, a1cos_z=0.0
+    )
+    stations["decay"] = ["log:2011:0.5:0.1:0.2:-0.3", None, None]
+    turn = Helmert.from_parameters([0, 0, 0, 0, 1e5, -2e5, 3e5], units="proj", exact=True)
+    first, second = (
+        turn.apply(stations).ptrf.at_epoch(2015.2),
+        turn.apply(stations.ptrf.at_epoch(2015.2)),
+    )
+    assert_allclose(first.ptrf.xyz, second.ptrf.xyz, rtol=0, atol=1e-5)

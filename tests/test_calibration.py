@@ -168,7 +168,8 @@ def test_heights_are_judged_apart(random):
     assert list(reasons.index) == ["P2", "P5"] and "height alone" in reasons["P2"]
     assert list(fit.residuals["id"][fit.residuals["up"].isna()]) == ["P2", "P7"]
     close(fit.parameters()["tz"], np.delete(grid - site, [2, 5, 7], 0)[:, 2].mean())
-    flat = fitted(site[:, :2], grid, reject=4)
+    with pytest.warns(PtrfWarning, match="Only one of the two sets has heights"):
+        flat = fitted(site[:, :2], grid, reject=4)
     assert "tz" not in flat.parameters()
     with pytest.warns(PtrfWarning, match="without heights"):
         close(vertices(flat.apply(layer(site)))[:, 2], site[:, 2])
@@ -221,7 +222,7 @@ def test_what_is_doubtful_is_said(random):
         fitted(site, grid[:, [1, 0, 2]])
     assert "look swapped" in str(said[0].message)
     with pytest.warns(PtrfWarning, match="far from 1"):
-        fitted(site * 2, grid)
+        fitted(site * [2, 2, 1], grid)
     fit = fitted(site, grid)
     with pytest.warns(PtrfWarning, match="far off there"):
         fit.apply(layer(grid))
@@ -273,6 +274,7 @@ GRIDS = [
 ]
 
 
+@pytest.mark.filterwarnings("ignore:.*states no unit")
 @pytest.mark.parametrize(("code", "unit"), GRIDS)
 def test_the_site_s_crs_and_pipeline(code, unit, random, tmp_path):
     fit, site = on_any_grid(code, unit, random)
@@ -287,6 +289,7 @@ def test_the_site_s_crs_and_pipeline(code, unit, random, tmp_path):
 
 
 @needs("ogr2ogr")
+@pytest.mark.filterwarnings("ignore:.*states no unit")
 @pytest.mark.parametrize(("code", "unit"), GRIDS)
 def test_in_ogr2ogr(code, unit, random, tmp_path):
     fit, site = on_any_grid(code, unit, random)
@@ -360,3 +363,50 @@ def test_polygons_and_idle_options(saved, tmp_path):
     close(moved.area[0] / shapes.area[0], (0.3048 * 0.9996) ** 2, 1e-9)
     for option in (["--epoch", 2020], ["--to-epoch", 2020], ["--add-uncertainty"], ["--height", 5]):
         assert option[0] in command("transform", *files, *how, *option, status=1).stderr
+
+
+@pytest.mark.filterwarnings("ignore:.*states no unit")
+@pytest.mark.parametrize("fitted_to", ["EPSG:2263", "EPSG:2263+6360"])
+def test_heights_of_a_2d_crs_take_the_other_side_s_kind(fitted_to, random):
+    foot = 1200 / 3937
+    site, grid = control(random, shift=(3e5, 6e4, 200))
+    given = layer(grid / [foot, foot, foot if "+" in fitted_to else 1], 2263)
+    with warnings.catch_warnings(record=True, action="always") as said:
+        fit = calibrate_site(layer(site), given, target_crs=fitted_to)
+        there = fit.apply(layer(site), target_crs="EPSG:2263+6360")
+        close(vertices(there), grid / foot)
+        for each in (there, given):
+            close(vertices(fit.inverse().apply(each)), site)
+    assert any("taken to be those of NAVD88" in str(each.message) for each in said)
+
+
+def test_surveyors_levels_and_a_site_s_geojson(random, tmp_path):
+    site, grid = control(random)
+    rows(site).rename(columns={"height": "RL"}).to_csv(tmp_path / "site.csv", index=False)
+    fit = calibrate_site(tmp_path / "site.csv", layer(grid, UTM))
+    ptrf.transform_file(fit, tmp_path / "site.csv", tmp_path / "out.csv")
+    close(pd.read_csv(tmp_path / "out.csv")["RL"], grid[:, 2])
+    close(vertices(fit.apply(layer(site, 4326))), grid)
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "cause"),
+    [
+        (
+            lambda s: (s * [1, 1e-3, 1], turned(s * [1, 1e-3, 1])),
+            {"heights": "plane"},
+            "nearly in a line",
+        ),
+        (
+            lambda s: (s * [1, 1e-3, 1], turned(s * [1, 1e-3, 1])),
+            {"model": "affine"},
+            "nearly in a line",
+        ),
+        (lambda s: (s[:4], turned(s)[[1, 0, 2, 3]]), {"reject": 3.5}, "points miss by"),
+        (lambda s: (s * [1, 1, -1], turned(s)), {}, "heights miss by"),
+        (lambda s: (s * 2, turned(s)), {"model": "rigid"}, "points miss by"),
+    ],
+)
+def test_a_fit_that_is_no_good_says_so(change, options, cause, random):
+    with pytest.warns(PtrfWarning):
+        assert cause in " ".join(fitted(*change(control(random)[0]), **options).notes)

@@ -1,5 +1,7 @@
 """estimate_helmert, against plain solves and known truths."""
 
+import json
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -8,7 +10,8 @@ from pyproj import Transformer
 
 import ptrf_pyproj as ptrf
 from ptrf_pyproj import PtrfError, PtrfWarning, estimate_helmert
-from tests import plain
+from ptrf_pyproj.estimation import regions
+from tests import plain, regional
 
 TRUE = np.array([24, 30, -61, 4.6, 0.3, -0.2, 0.1])
 correlated = pytest.mark.filterwarnings("ignore:The parameters are strongly correlated")
@@ -253,3 +256,53 @@ def test_bad_input(random):
         assert (
             estimate_helmert(good, good.assign(epoch=2015), allow_epoch_mismatch=True).sigma0 < 1e-3
         )
+
+
+@pytest.mark.parametrize(
+    ("noise", "formal", "realistic"),
+    [
+        ({"shared": 0}, (0.85, 1.15), (0.8, 1.1)),
+        ({"shared": 2, "reach": 1e6}, (1.5, 3), (0.8, 1.25)),
+    ],
+)
+def test_realistic_errors_against_the_truth(noise, formal, realistic):
+    of_formal, of_realistic, said = regional.simulated(**noise, trials=25)
+    assert formal[0] < of_formal < formal[1] and realistic[0] < of_realistic < realistic[1]
+    assert said > 0.4 if noise["shared"] else said < 0.1
+
+
+@pytest.mark.parametrize("full", [False, True])
+def test_realistic_errors_are_those_of_fits_without_each_region(full, random):
+    xyz = plain.globe(40, random)
+    matrix = plain.covariance(xyz.size, random) if full else np.eye(xyz.size) * 4e-6
+    noisy = xyz + plain.noise(matrix, random) + 0.01 * np.sin(xyz[:, ::-1] / 2e6)
+    source, target = plain.stations(xyz, None), ptrf.Solution(plain.stations(noisy, None), matrix)
+    fit, excess = estimate_helmert(source, target), 0
+    for start in regions._STARTS:
+        labels = regions.regions_of(xyz, start)
+        for label in range(6):
+            part = estimate_helmert(source[labels != label], target)
+            change = (part.helmert.parameters("si") - fit.helmert.parameters("si")) ** 2
+            excess += (
+                (change - (part.cofactor - fit.cofactor).diagonal() * fit.sigma0**2) * 5 / 6 / 8
+            )
+    assert_allclose(
+        fit.realistic_sigmas("si") ** 2, fit.helmert.sigmas("si") ** 2 + excess.clip(0), rtol=1e-4
+    )
+    shuffled = estimate_helmert(source.sample(frac=1, random_state=1), target)
+    assert_allclose(shuffled.realistic_sigmas(), fit.realistic_sigmas(), rtol=1e-6)
+    assert estimate_helmert(source[:11], target).realistic_sigmas().isna().all()
+
+
+def test_a_result_leads_with_what_matters(random):
+    xyz = plain.globe(300, random)
+    noisy = xyz + random.normal(0, 0.003, xyz.shape)
+    noisy[:14] += np.arange(1, 15)[:, None] * 0.1
+    sets = plain.stations(xyz), plain.stations(noisy)
+    with pytest.warns(PtrfWarning, match=r"of the 300 points \(P013, P012.*reject="):
+        estimate_helmert(*sets)
+    fit = estimate_helmert(*sets, reject=5)
+    text = str(fit)
+    assert "P013" in text and "P005" not in text and "The worst 8 of 14" in text
+    assert len(json.loads(fit.summary().to_json())["tables"]["Rejected"]) == 14
+    assert f"tx {fit.helmert.parameters()['tx']:z.2f} 0.17" in " ".join(text.split())

@@ -15,7 +15,7 @@ from pyproj import CRS
 import ptrf_pyproj as ptrf
 from ptrf_pyproj import Helmert, PtrfError, PtrfWarning
 from tests import plain
-from tests.sites import layer
+from tests.sites import layer, rows
 from tests.tools import close, command, tool, vertices
 
 DHDN = Helmert.from_epsg(1776)
@@ -57,7 +57,9 @@ def test_noise_neither_tilts_nor_hides(size, random):
     assert list(fit.rejected["id"]) == ["P4"] and 2 * 29 - fit.test.dof in (4, 5)
     close(fit.sigma0, 0.02, 0.006)
     high = source.set_geometry(source.force_3d(1000))
-    moved, true = fit.helmert.apply(high, add_uncertainty=True), DHDN.apply(high)
+    with pytest.warns(PtrfWarning, match="fitted without heights"):
+        moved = Helmert.from_dict(fit.helmert.to_dict()).apply(high, add_uncertainty=True)
+    true = DHDN.apply(high)
     close(vertices(moved)[:, :2], vertices(true)[:, :2], 0.08)
     close(vertices(moved)[:, 2].mean(), 1000, 0.5)
     assert (
@@ -173,6 +175,12 @@ results = [
     shift.apply(at(347, 4979), target_crs="EPSG:4326+5773"),
     at(300, "EPSG:4326+5773").ptrf.to_crs(4979),
 ]
+gnss = geopandas.GeoSeries.from_xy([9, 9.01, 9], [50, 50, 50.01], [347] * 3, crs=4979).to_frame("geometry")
+site = gnss.to_crs(32632).translate(-5e5, -55e5, -347).to_frame("geometry").set_crs(None, allow_override=True)
+for fitted in ("EPSG:32632", "EPSG:32632+5773"):
+    fit = ptrf.calibrate_site(site, gnss, target_crs=fitted)
+    for target in ("EPSG:32632+5773", "EPSG:4979"):
+        results += [there := fit.apply(site, target_crs=target), fit.inverse().apply(there)]
 print(json.dumps([each.geometry[0].coords[0] for each in results]))
 """
 
@@ -182,8 +190,20 @@ def test_an_installed_geoid_grid_is_used(tmp_path):
     grid = struct.pack(">4d2i", 40, 0, 10, 10, 3, 3) + struct.pack(">9f", *[47] * 9)
     (tmp_path / "egm96_15.gtx").write_bytes(grid)
     environment = os.environ | {"PROJ_USER_WRITABLE_DIRECTORY": str(tmp_path)}
-    kept, raised, plain_, lowered, same = np.array(
+    kept, raised, plain_, lowered, same, *calibrated = np.array(
         json.loads(tool(sys.executable, "-c", WITH_GRID, env=environment))
     )
     close([kept[:2], raised[:2], lowered[:2]], [plain_[:2]] * 3, 1e-10)
     close([kept[2], raised[2], lowered[2], same[2]], [300, plain_[2], plain_[2] - 47, 347])
+    close(np.array(calibrated)[:, 2], [300, 0, 347, 0] * 2)
+
+
+def test_some_heights_missing(random, tmp_path):
+    source, target = two_grids(random, 5, 3e3)
+    rows(np.column_stack([vertices(source)[:, :2], [1, 2, np.nan, 4, 5]])).to_csv(
+        tmp_path / "a.csv", index=False
+    )
+    target.ptrf.to_file(tmp_path / "b.gpkg")
+    arguments = "estimate", tmp_path / "a.csv", tmp_path / "b.gpkg", "--source-crs", 31467
+    assert "--horizontal" in command(*arguments, status=1).stderr
+    assert json.loads(command(*arguments, "--horizontal", "--json").stdout)["sigma0"] < 1e-3

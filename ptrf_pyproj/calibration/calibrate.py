@@ -9,23 +9,22 @@ from geopandas import GeoDataFrame, GeoSeries
 from scipy.linalg import block_diag
 
 from ptrf_pyproj import registry
+from ptrf_pyproj.calibration import checks
 from ptrf_pyproj.calibration import model as plane_model
+from ptrf_pyproj.calibration.layers import in_same_frame
 from ptrf_pyproj.calibration.problems import Planar, rough_look
-from ptrf_pyproj.calibration.result import SiteCalibration, in_same_frame
+from ptrf_pyproj.calibration.result import SiteCalibration
 from ptrf_pyproj.errors import PtrfError, listing, require_choice, require_positive, warn
 from ptrf_pyproj.estimation import solver
 from ptrf_pyproj.estimation.outliers import solve_rejecting, warn_if_dominated
-from ptrf_pyproj.geodesy import frames, linalg
+from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.planes import SITE_UNITS, Plane
 from ptrf_pyproj.io.control import Control, ControlLike, read_control
 from ptrf_pyproj.io.tables.plane import points_at
-from ptrf_pyproj.io.tables.positions import within_area
 from ptrf_pyproj.stations.matching import match
 from ptrf_pyproj.stations.residuals import ENU, LEAVE_ONE_OUT, OUTLIER, SIGMA_ENU, LocalResiduals
 from ptrf_pyproj.stations.table import crs_of
-
-_SAME_SCALE = 0.01  # a map grid's scale is nearer to 1 than this
 
 
 def calibrate_site(
@@ -71,10 +70,12 @@ def calibrate_site(
     target = grid_plane(target_crs)
     sets = read_control(site, expected=site_plane(site_unit)), read_control(grid, expected=target)
     notes = [note for each in sets for note in each.notes]
-    first, second = _common_points(_as_site(sets[0], site_unit), _in_grid(sets[1], target), notes)
+    first, second = _common_points(
+        _as_site(sets[0], site_unit), _in_grid(sets[1], target, notes), notes
+    )
     _require_points(len(first.labels), 3 if model == "affine" else 2, f"The {model} model", "")
     first, flip = _recognised(first, second, model, mirrored, notes)
-    _check_place(second, notes)
+    checks.of_place(second, notes)
     start, end = first.metres, second.metres
     errors = _covariance(first, second, flip, notes)
     across = _fit(Planar(start[:, :2], end[:, :2], *errors, model, flip), reject)
@@ -84,14 +85,18 @@ def calibrate_site(
     ):
         raise PtrfError(f"mirrored={mirrored} is given, but the points show the opposite.")
     raised = np.isfinite(start[:, 2] + end[:, 2]) & across.estimate.kept
-    heights = heights or ("offset" if raised.any() else "none")
+    wanted, heights = heights, heights or ("offset" if raised.any() else "none")
     upward = _fit_heights(first, second, raised, heights, reject)
     for part, ids in ((across, first.labels["id"]), (upward, first.labels["id"][raised])):
         if part and reject is None:
             warn_if_dominated(part.local, part.estimate.test, list(ids), notes)
         elif part:
             part.estimate.test.warn_if_gross(notes)
-    return _result(first, second, across, upward, raised, (model, heights), notes)
+    if not raised.any() and np.isfinite([start[:, 2], end[:, 2]]).any() and not wanted:
+        warn("Only one of the two sets has heights, so none are fitted.", notes)
+    fit = _result(first, second, across, upward, raised, (model, heights))
+    checks.of_fit(fit, notes)
+    return replace(fit, notes=tuple(notes))
 
 
 def site_plane(unit: str | None) -> Plane | None:
@@ -119,15 +124,16 @@ def _as_site(site: Control, unit: str | None) -> Control:
     return site
 
 
-def _in_grid(grid: Control, target: Plane | None) -> Control:
+def _in_grid(grid: Control, target: Plane | None, notes: list[str]) -> Control:
     crs = target.crs if target else grid.plane.crs
     if crs and not crs.is_projected:
         raise PtrfError(f"A plane fit needs a projected CRS, not {crs.name}. Give target_crs=.")
-    if crs is None or crs == grid.plane.crs:
+    if crs is None or (own := grid.plane.crs) is None or crs == own:
         return grid
-    moved = in_same_frame(GeoSeries(points_at(grid.coordinates), crs=grid.plane.crs), crs)
-    coordinates = shapely.get_coordinates(moved, include_z=True)
-    return replace(grid, coordinates=coordinates, plane=Plane.of(crs_of(moved)))
+    moved = in_same_frame(GeoSeries(points_at(grid.coordinates), crs=own), crs, notes)
+    known = len(own.axis_info) == 3 and not crs_of(moved).is_compound
+    plane = replace(Plane.of(crs_of(moved)), ellipsoidal=known)
+    return replace(grid, coordinates=shapely.get_coordinates(moved, include_z=True), plane=plane)
 
 
 def _common_points(site: Control, grid: Control, notes: list[str]) -> tuple[Control, Control]:
@@ -163,16 +169,14 @@ def _recognised(
     if nearest in ("ft", "usft"):  # 2 ppm apart, which no fit can tell
         nearest = "usft" if abs(grid.plane.unit - SITE_UNITS["usft"]) < 1e-9 else "ft"
     size = SITE_UNITS[nearest]
-    if not site.states_unit and size != 1 and abs(scale / size - 1) < _SAME_SCALE:
+    if not site.states_unit and size != 1 and abs(scale / size - 1) < checks.SAME_SCALE:
         cause = f"One unit of the site is {scale:.4g} m"
         warn(f"{cause}, so it is taken to be in {nearest}, heights too. Give site_unit=.", notes)
         site, scale = (
             replace(site, plane=replace(site.plane, unit=size, height_unit=size)),
             scale / size,
         )
-    if abs(scale - 1) > _SAME_SCALE:
-        warn(f"The scale is about {scale:.4g}, far from 1. Check the ids, and site_unit=.", notes)
-    elif model == "rigid":
+    if model == "rigid":
         notes.append(f"The scale is held at 1. The points' distances give about {scale:.6f}.")
     if None not in (mirrored, seen) and mirrored != seen:
         raise PtrfError(f"mirrored={mirrored} is given, but the points show the opposite.")
@@ -183,16 +187,6 @@ def _recognised(
             notes,
         )
     return site, plane_model.SWAP if mirrored or seen else np.eye(2)
-
-
-def _check_place(grid: Control, notes: list[str]) -> None:
-    crs, places = grid.plane.crs, grid.metres[:, :2]
-    if crs is None:
-        warn("The grid has no CRS, so the site can't be shown on a map. Give target_crs=.", notes)
-    elif not within_area(places, frames.horizontal(crs)):
-        swapped = within_area(places[:, ::-1], frames.horizontal(crs))
-        advice = "Their easting and northing look swapped" if swapped else "Check that CRS"
-        warn(f"The grid points are far outside the area of {crs.name}. {advice}.", notes)
 
 
 def _variances(sigmas: FloatArray, points: Control) -> FloatArray:
@@ -294,18 +288,12 @@ def _result(
     upward: _Part | None,
     raised: BoolArray,
     kinds: tuple[str, str],
-    notes: list[str],
 ) -> SiteCalibration:
     coefficients = np.vstack([across.estimate.model, upward.estimate.model if upward else [0] * 3])
     covariance = block_diag(across.covariance, upward.covariance if upward else np.zeros((3, 3)))
-    if mirror := plane_model.mirror_of(coefficients):
-        warn(f"The site grid is mirrored, as if {mirror}. The calibration includes that.", notes)
-    if (test := across.estimate.test).dof <= 1:
-        count = ("Two", "Three")[kinds[0] == "affine"]
-        lack = "no check" if test.dof <= 0 else "no check but their distance"
-        warn(f"{count} points have {lack}: an error in one goes unseen. Add another.", notes)
+    test = across.estimate.test
     tests = test, upward.estimate.test if upward else None
     tables = _point_tables(site, grid, across, upward, raised)
     return SiteCalibration(
-        coefficients, covariance, *kinds, site.plane, grid.plane, *tables, *tests, tuple(notes)
+        coefficients, covariance, *kinds, site.plane, grid.plane, *tables, *tests
     )

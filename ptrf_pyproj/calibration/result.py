@@ -2,33 +2,31 @@
 
 import functools
 from dataclasses import asdict, dataclass, replace
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import shapely
-from geopandas import GeoDataFrame, GeoSeries
+from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.calibration import model as plane_model
+from ptrf_pyproj.calibration import stored
+from ptrf_pyproj.calibration.layers import Layer, into_plane, out_of_plane, warn_of_unmoved
 from ptrf_pyproj.calibration.site_crs import site_crs
 from ptrf_pyproj.display import Displayed, Summary, parameter_table, worst_first
-from ptrf_pyproj.errors import PtrfError, listing, require_choice, warn
+from ptrf_pyproj.errors import PtrfError, require_choice, warn
 from ptrf_pyproj.figures import maps
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames, linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray, as_floats, finite_floats
 from ptrf_pyproj.geodesy.conversions import join_steps
-from ptrf_pyproj.geodesy.planes import SITE_UNITS, Plane, affine_step, is_site
+from ptrf_pyproj.geodesy.planes import SITE_UNITS, Plane, affine_step
 from ptrf_pyproj.helmert import storage
-from ptrf_pyproj.helmert.published import SameFrame
-from ptrf_pyproj.io.tables.plane import points_at
+from ptrf_pyproj.io.tables.plane import warn_of_open_unit
 from ptrf_pyproj.layers import apply as layers
 from ptrf_pyproj.layers.geometry import map_vertices
-from ptrf_pyproj.layers.heights import with_kept_heights
-from ptrf_pyproj.layers.station_columns import spelt
-from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.residuals import (
     GlobalTest,
     in_millimetres,
@@ -37,10 +35,7 @@ from ptrf_pyproj.stations.residuals import (
     wrms,
 )
 
-Layer = TypeVar("Layer", GeoDataFrame, GeoSeries)
-
 _REACH = 2.0  # times the control points' own, beyond which a calibration is a guess
-_ALONG_AXES = (["se", "sn"], ["sx", "sy"], ["ve", "vn"], ["vx", "vy"])
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -176,36 +171,16 @@ class SiteCalibration(Displayed):
         if hasattr(gdf, "map_partitions"):
             run = functools.partial(self.apply, target_crs=target_crs, check_frames=check_frames)
             return layers.by_partition(gdf, run)
-        layer = self._in_source(layers.layer_of(gdf), check_frames)
+        layer = layers.layer_of(gdf)
+        layer = into_plane(layer, self.source) if check_frames else layer
         label = self.target.crs or (self.crs if self.inverted and self.grid.crs else None)
         result = layers.with_geometry(layer, map_vertices(layer.geometry, self._move, label))
-        _warn_of_unmoved(layer)
-        if target_crs is None:
-            return result
-        if self.target.crs is None:
-            raise PtrfError("target_crs= has no use where the result is in a grid without a CRS.")
-        return in_same_frame(result, registry.as_crs(target_crs))
-
-    def _in_source(self, layer: Layer, check: bool) -> Layer:
-        crs, own = layer.crs, self.source.crs
-        if crs is None or crs == own or not check:
-            return layer
-        if own and not is_site(crs):
-            return in_same_frame(
-                layer.set_crs(with_kept_heights(own, crs), allow_override=True), own
-            )
-        if not is_site(crs) or (self.inverted and own):
-            raise PtrfError(
-                f"The data are in {crs.name}, but the calibration starts in the "
-                f"{self.source.name}. Did you mean its inverse? If that CRS is wrong, give "
-                "check_frames=False."
-            )
-        if abs(crs.axis_info[0].unit_conversion_factor / self.source.unit - 1) > 1e-5:
-            raise PtrfError(
-                f"The unit of {crs.name}, {crs.axis_info[0].unit_name}, is not that of the "
-                "calibration's site. If that CRS is wrong, give check_frames=False."
-            )
-        return layer
+        warn_of_unmoved(layer)
+        if target_crs is not None:
+            return out_of_plane(result, self.target, registry.as_crs(target_crs))
+        if self.target.crs and result.geometry.has_z.any():
+            warn_of_open_unit(self.target.crs)
+        return result
 
     def _move(self, coordinates: FloatArray, _rows: IntArray) -> FloatArray:
         if not np.isfinite(coordinates[:, :2]).all():
@@ -236,10 +211,10 @@ class SiteCalibration(Displayed):
         """Write JSON, with the covariance, the control points and a format version."""
         content = {
             "coefficients": self.coefficients.tolist(),
-            "covariance": _listed(self.covariance),
+            "covariance": stored.listed(self.covariance),
             **{name: getattr(self, name) for name in ("model", "heights", "notes", "inverted")},
-            **{name: _plane_dict(getattr(self, name)) for name in ("site", "grid")},
-            **{name: _points_dict(getattr(self, name)) for name in ("residuals", "rejected")},
+            **{name: stored.plane_dict(getattr(self, name)) for name in ("site", "grid")},
+            **{name: stored.points_dict(getattr(self, name)) for name in ("residuals", "rejected")},
             "test": asdict(self.test),
             "height_test": self.height_test and asdict(self.height_test),
         }
@@ -249,10 +224,7 @@ class SiteCalibration(Displayed):
     def load(cls, path: PathLike) -> "SiteCalibration":
         """Read what `save` wrote."""
         with storage.open_document(path, "calibration") as saved:
-            site, grid = (
-                Plane(**saved[name] | {"crs": saved[name]["crs"] and CRS(saved[name]["crs"])})
-                for name in ("site", "grid")
-            )
+            site, grid = stored.plane_from(saved["site"]), stored.plane_from(saved["grid"])
             require_choice("model", saved["model"], plane_model.MODELS)
             require_choice("model of heights", saved["heights"], plane_model.HEIGHTS)
             return cls(
@@ -262,8 +234,8 @@ class SiteCalibration(Displayed):
                 saved["heights"],
                 site,
                 grid,
-                _points_from(saved["residuals"], grid.crs),
-                _points_from(saved["rejected"], grid.crs),
+                stored.points_from(saved["residuals"], grid.crs),
+                stored.points_from(saved["rejected"], grid.crs),
                 GlobalTest(**saved["test"]),
                 saved["height_test"] and GlobalTest(**saved["height_test"]),
                 tuple(saved["notes"]),
@@ -298,57 +270,3 @@ class SiteCalibration(Displayed):
         }
         title = f"Site calibration, {self.source.name} → {self.target.name}"
         return Summary(title, (*verdict, ", ".join(form)), tables, self.notes, figures)
-
-
-def in_same_frame(layer: Layer, crs: CRS) -> Layer:
-    """The layer in another CRS, which may not be a change of frame."""
-    if not registry.aligned(table.crs_of(layer), crs):
-        first, second = (registry.frame_name(each) for each in (layer.crs, crs))
-        raise PtrfError(
-            f"A calibration changes no frame, but {first} and {second} are two. Transform "
-            "between them in a step of its own."
-        )
-    return SameFrame().apply(layer, target_crs=crs)
-
-
-def _warn_of_unmoved(layer: GeoDataFrame | GeoSeries) -> None:
-    """Name the columns that would have to turn with the points."""
-    if isinstance(layer, GeoSeries):
-        return
-    names = [name for name in layer if layer[name].dtype.name == "geometry"]
-    names.remove(layer.geometry.name)
-    for pair in filter(None, (spelt(layer, each) for each in _ALONG_AXES)):
-        alike = pair[0][0] in "sS" and layer[pair[0]].equals(layer[pair[1]])
-        names += [] if alike else pair
-    if names:
-        warn(f"The columns {listing(names)} are not turned, and stay along the old axes.")
-
-
-def _listed(values: FloatArray) -> list[Any]:
-    """JSON has no NaN."""
-    return list(np.where(pd.isna(values), np.array(None), values).tolist())
-
-
-def _plane_dict(plane: Plane) -> dict[str, Any]:
-    return vars(plane) | {"crs": plane.crs and plane.crs.to_wkt()}
-
-
-def _points_dict(points: GeoDataFrame) -> dict[str, Any]:
-    columns = {
-        str(name): _listed(column.to_numpy()) for name, column in table.attributes(points).items()
-    }
-    return {
-        **columns,
-        "geometry": _listed(shapely.get_coordinates(points.geometry, include_z=True)),
-    }
-
-
-def _points_from(saved: dict[str, Any], crs: CRS | None) -> GeoDataFrame:
-    shapes = points_at(as_floats(saved["geometry"], "The points").reshape(-1, 3))
-    texts = (*table.LABELS, "reason")
-    columns = {
-        name: pd.Series(values, dtype=object if name in texts else float)
-        for name, values in saved.items()
-        if name != "geometry"
-    }
-    return GeoDataFrame(columns, geometry=shapes, crs=crs)

@@ -1,5 +1,6 @@
 """Commands on one or two station sets: estimate and select."""
 
+import functools
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
@@ -58,11 +59,11 @@ def estimate(
         name.lower(): o.number(text, "--hold") for name, text in o.pairs(hold, "--hold").items()
     }
     paths, crss = {"source": source, "target": target}, {"source": source_crs, "target": target_crs}
-    sets = []
+    sets, reader = [], functools.partial(flat_tolerated, horizontal=horizontal)
     for role, options in reading.by_input(paths).items():
         options |= {"crs": crss[role]} if crss[role] else {}
         options = at_epoch(options, epoch, allow_epoch_mismatch)
-        sets.append(read(paths[role], options, {"crs": f"--{role}-crs"}, flat_tolerated))
+        sets.append(read(paths[role], options, {"crs": f"--{role}-crs"}, reader))
     fit = ptrf.estimate_helmert(
         sets[0],
         sets[1],

@@ -96,7 +96,8 @@ def estimate_helmert(
     """
     require_positive("reject", reject)
     require_positive("height_factor", height_factor)
-    given = {"source": for_fit(flat_tolerated(source)), "target": for_fit(flat_tolerated(target))}
+    sets = {"source": source, "target": target}
+    given = {role: for_fit(flat_tolerated(each, horizontal)) for role, each in sets.items()}
     if cause := _why_horizontal(given, horizontal, rates, height_factor):
         given = {role: flat.raised(solution) for role, solution in given.items()}
     epoch = common_epoch(reversed(given.values())) if epoch is None else as_epoch(epoch)
@@ -126,6 +127,9 @@ def _why_horizontal(
 ) -> str | None:
     lacks = {role: flat.lack_of(solution.stations) for role, solution in given.items()}
     causes = [f"the {role} has {lack}" for role, lack in lacks.items() if lack]
+    causes = (
+        [f"both sets have {lacks['source']}"] if causes and len({*lacks.values()}) == 1 else causes
+    )
     cause = " and ".join(causes) or ("horizontal= is given" if wanted else None)
     if cause and (rates or height_factor != 1):
         option = "rates=True" if rates else "height_factor="
@@ -152,6 +156,7 @@ def _result(fit: Fit, rejects: bool) -> HelmertFit:
         fit.target.stations.crs,
         accuracy=float(np.linalg.norm(wrms(used).dropna())),
         area=table.area_around(problem.source[:, :3]),
+        horizontal=isinstance(problem, Horizontal),
     )
     outliers = residuals[~estimate.kept].assign(reason=OUTLIER)
     rejected = pd.concat([outliers, fit.far_apart]) if len(fit.far_apart) else outliers

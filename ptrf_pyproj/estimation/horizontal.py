@@ -95,9 +95,9 @@ def solve_horizontal(spatial: Spatial, reject: float | None) -> tuple[Horizontal
 
 
 def open_cofactor(problem: Horizontal, estimate: Estimate[Model]) -> FloatArray:
-    """The parameters' cofactor, with the assumptions at their own size however small σ₀ is."""
+    """The parameters' cofactor, with the assumptions at their own size whatever σ₀ is."""
     prior = problem.linearize(estimate.model, estimate.kept).assumed()[0]
     gain = estimate.to_parameters @ estimate.cofactor @ prior.T
     sizes = np.append(_HEIGHT / problem.height, np.ones(len(prior) - 1)) * problem.sigma0
-    lacking = (sizes**2 / estimate.test.variance_factor - 1).clip(0)
-    return estimate.parameter_cofactor + (gain * lacking) @ gain.T
+    lacking = sizes**2 / estimate.test.variance_factor - 1
+    return linalg.as_covariance(estimate.parameter_cofactor + (gain * lacking) @ gain.T)

@@ -10,7 +10,7 @@ from ptrf_pyproj.calibration.result import SiteCalibration
 from ptrf_pyproj.errors import PtrfError, listing, require_choice
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.conversions import join_steps, reverse_steps, split_steps, steps_to_xyz
-from ptrf_pyproj.helmert.transformation import Helmert
+from ptrf_pyproj.helmert.transformation import WITHOUT_HEIGHTS, Helmert
 from ptrf_pyproj.layers.apply import require_frame
 from ptrf_pyproj.layers.heights import with_kept_heights
 from ptrf_pyproj.motion.fields import GridField
@@ -71,6 +71,7 @@ def _of_helmert(helmert: Helmert, request: Request) -> Export:
         request.refuse("A transformation without rates", "epoch")
     notes = [f"It holds for coordinates at epoch {epoch} only."] if epoch else []
     notes += [f"It holds only at epoch {listing(helmert.holds_at)}."] * bool(helmert.holds_at)
+    notes += [WITHOUT_HEIGHTS] * helmert.horizontal
     timeless = helmert.has_rates and epoch is None
     if tool == "wkt":
         text = helmert.to_wkt(request.source_crs, request.target_crs, epoch=epoch)

@@ -39,20 +39,21 @@ def horizontal(crs: CRS) -> CRS:
 
 
 class NoHeights(PtrfError):
-    """Points have no heights, or only those above the geoid of a compound `crs`."""
+    """Points, or `only_some`, have no heights; or have the geoid heights of a compound `crs`."""
 
-    crs: CRS | None = None
+    def __init__(self, message: str, crs: CRS | None = None, only_some: bool = False) -> None:
+        super().__init__(message)
+        self.crs, self.only_some = crs, only_some
 
 
 def require_ellipsoidal_heights(crs: CRS) -> None:
     """Refuse a CRS whose heights are above a geoid."""
     if crs.is_compound:
-        error = NoHeights(
-            f"Heights in {crs.name} are not ellipsoidal. Convert them first, with the "
-            "geoid's grid, or drop them."
+        raise NoHeights(
+            f"Heights in {crs.name} are not ellipsoidal. Convert them first, to a 3D CRS, with "
+            "ptrf transform or gdf.ptrf.to_crs; or drop them.",
+            crs,
         )
-        error.crs = crs
-        raise error
 
 
 def vertical(crs: CRS) -> CRS | None:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from geopandas import GeoDataFrame, GeoSeries
 from pyproj import CRS
 
 from ptrf_pyproj.geodesy import frames
@@ -13,12 +14,16 @@ SITE_UNITS = {"m": 1.0, "ft": 0.3048, "usft": 1200 / 3937, "in": 0.0254, "cm": 0
 
 @dataclass(frozen=True)
 class Plane:
-    """The metres in a unit of x and y, and of z. Tables of a `lettered` one say X and Y."""
+    """The metres in a unit of x and y, and of z. Tables of a `lettered` one say X and Y.
+
+    A 2D CRS doesn't say what its heights are, but they may be known to be `ellipsoidal`.
+    """
 
     crs: CRS | None = None
     unit: float = 1.0
     height_unit: float = 1.0
     lettered: bool = False
+    ellipsoidal: bool = False
 
     @classmethod
     def of(cls, crs: CRS) -> "Plane":
@@ -37,6 +42,13 @@ class Plane:
     def to_metres(self) -> FloatArray:
         """The 3×3 matrix from x, y, z to those three in metres."""
         return np.diag([self.unit, self.unit, self.height_unit])[self.order]
+
+
+def is_mislabelled(layer: GeoDataFrame | GeoSeries) -> bool:
+    """Whether the CRS is geographic and the y are no latitudes, as GDAL reads a site's GeoJSON."""
+    return bool(
+        layer.crs and layer.crs.is_geographic and (abs(layer.total_bounds[1::2]) > 100).any()
+    )
 
 
 def is_site(crs: CRS) -> bool:

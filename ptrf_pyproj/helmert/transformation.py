@@ -15,7 +15,7 @@ from scipy.linalg import block_diag
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.display import Displayed, Summary, parameter_table
-from ptrf_pyproj.errors import PtrfError, listing
+from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import areas, frames, linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, finite_floats
@@ -42,6 +42,11 @@ from ptrf_pyproj.stations.places import AreaLike, as_places
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.table import crs_of
 
+WITHOUT_HEIGHTS = (
+    "This transformation was fitted without heights, so the heights that it gives may be off by "
+    "tens of metres."
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Helmert(Displayed):
@@ -50,7 +55,7 @@ class Helmert(Displayed):
     Build one with `from_parameters`, `from_proj`, `from_epsg` or `load`, or estimate one.
     `covariance` is that of the parameters in SI units; `accuracy` is in metres; `area` is
     west, south, east, north. A published one has a `name`, with its codes, and if it is
-    time-specific it `holds_at` certain epochs only.
+    time-specific it `holds_at` certain epochs only. A `horizontal` one was fitted without heights.
 
     >>> helmert = Helmert.from_parameters([0, 0, 4.5, 0.219, 0, 0, 0.554], units="proj")
     >>> x, y, z = helmert.to_transformer().transform(3657660.66, 255768.55, 5201382.11)
@@ -68,6 +73,7 @@ class Helmert(Displayed):
     chain: tuple[Model, ...] = ()
     name: str | None = None
     holds_at: tuple[float, ...] = ()
+    horizontal: bool = False
 
     def __post_init__(self) -> None:
         if self.covariance is not None:
@@ -242,6 +248,7 @@ class Helmert(Displayed):
             or other.area,
             name=f"{self.name} + {other.name}" if self.name and other.name else None,
             holds_at=tuple(sorted({*self.holds_at, *other.holds_at})),
+            horizontal=self.horizontal or other.horizontal,
         )
         steps = self._steps() + other._steps()
         parts = [self.model, other.model]
@@ -441,6 +448,8 @@ class Helmert(Displayed):
             self.between_crss(crs_of(layer), target_crs, check_frames),
             Timing(layer, epoch),
         )
+        if self.horizontal and not crss[0].is_compound and layer.geometry.has_z.any():
+            warn(WITHOUT_HEIGHTS)
         validity = Validity(self.name or "the transformation", self._valid_area, self.holds_at)
         change = ByChain(self._steps(), validity, self._label)
         result = layers.apply_change(
@@ -480,6 +489,7 @@ class Helmert(Displayed):
             "area": self.area,
             "name": self.name,
             "holds_at": self.holds_at,
+            "horizontal": self.horizontal,
         }
 
     @classmethod
@@ -491,6 +501,7 @@ class Helmert(Displayed):
             chain=tuple(Model(**step) for step in data["chain"]),
             name=data.get("name"),
             holds_at=tuple(data.get("holds_at", ())),
+            horizontal=bool(data.get("horizontal")),
         )
 
     def save(self, path: PathLike) -> None:
@@ -521,6 +532,7 @@ class Helmert(Displayed):
         units = unit_labels("iers", self._count)
         table = parameter_table(values, sigmas.to_frame("sigma"), units, self.finest_sigmas())
         form = [f"{self.convention} convention", "exact" if self.exact else "linear"]
+        form += ["horizontal only"] * self.horizontal
         form += [f"epoch {self.epoch:.3f}"] if self.epoch else []
         form += [f"pivot ({', '.join(f'{v:.3f}' for v in self.pivot)}) m"] if self.pivot else []
         ends = " → ".join(registry.frame_name(crs) for crs in (self.source_crs, self.target_crs))

@@ -14,7 +14,7 @@ from ptrf_pyproj.files import PathLike, is_path, on_disk
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import to_xyz
 from ptrf_pyproj.geodesy.design import enu_axes
-from ptrf_pyproj.geodesy.planes import Plane, is_site
+from ptrf_pyproj.geodesy.planes import Plane, is_mislabelled, is_site
 from ptrf_pyproj.io import fields, layers
 from ptrf_pyproj.io.content import load
 from ptrf_pyproj.io.formats import known
@@ -24,7 +24,7 @@ from ptrf_pyproj.io.points import frame_grid, point_coordinates
 from ptrf_pyproj.io.reading import read_solution
 from ptrf_pyproj.io.tables.cells import read_grid
 from ptrf_pyproj.io.tables.columns import Columns, role_in
-from ptrf_pyproj.io.tables.plane import plane_table, warn_of_open_unit
+from ptrf_pyproj.io.tables.plane import plane_table, warn_of_open_unit, with_levels
 from ptrf_pyproj.io.tables.stations import error_blocks, identify
 from ptrf_pyproj.io.tables.values import Grid
 from ptrf_pyproj.stations import table
@@ -92,6 +92,7 @@ def _in_memory(
     coordinates = point_coordinates(points, grid)
     stated = crs or _believed_crs(points, source)
     plane = _layer_plane(stated, expected)
+    grid = with_levels(grid)
     role = next((role for role in ("height", "z") if role in grid.roles), None)
     if role and (flat := np.isnan(coordinates[:, 2])).any():
         heights = grid.numbers(role, default=plane.height_unit) / plane.height_unit
@@ -109,8 +110,7 @@ def _with_ids(points: pd.DataFrame) -> pd.DataFrame:
 
 
 def _believed_crs(points: GeoDataFrame, source: str) -> CRS | None:
-    """GDAL says WGS 84 of any GeoJSON file that states nothing."""
-    if points.crs and points.crs.is_geographic and (abs(points.total_bounds[1::2]) > 100).any():
+    if points.crs and is_mislabelled(points):
         warn(f"{source}: the coordinates aren't degrees, so the CRS {points.crs.name} is ignored.")
         return None
     return points.crs

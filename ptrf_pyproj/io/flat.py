@@ -3,16 +3,16 @@
 from dataclasses import replace
 from typing import Any
 
-from ptrf_pyproj.errors import warning_once
+from ptrf_pyproj.errors import PtrfError, warning_once
 from ptrf_pyproj.files import is_path, on_disk
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.io.reading import read_solution
 
 
-def flat_tolerated(stations: Any, **options: Any) -> Any:
+def flat_tolerated(stations: Any, horizontal: bool = False, **options: Any) -> Any:
     """A path's `Solution`, with 2D points if it has no heights or those above a geoid.
 
-    Anything but a path comes back as it is.
+    Anything but a path comes back as it is. For a `horizontal` fit, any height may be missing.
     """
     if not is_path(stations):
         return stations
@@ -20,6 +20,10 @@ def flat_tolerated(stations: Any, **options: Any) -> Any:
         try:
             return read_solution(path, **options)
         except frames.NoHeights as lack:
+            if lack.only_some and not horizontal:
+                raise PtrfError(
+                    f"{lack} Or leave heights out of the fit, with horizontal=True."
+                ) from lack
             known = {} if lack.crs is None else {"crs": frames.horizontal(lack.crs)}
             solution = read_solution(path, **{**options, **known, "height": 0.0})
     flat = solution.stations.set_geometry(solution.stations.geometry.force_2d())

@@ -31,7 +31,7 @@ def has_use_for(path: Path, option: str) -> bool:
     if option == "layer":
         return layers.is_layer(path) or first_bytes(path, 2) == b"PK"
     if option == "unflagged":
-        return file_format(path).name == "Bernese CRD"
+        return file_format(path).flags_rows
     if option == "columns":
         return file_format(path, mapped=True).takes(option)
     return all(each.takes(option) for each in known.ALL) or file_format(path).takes(option)

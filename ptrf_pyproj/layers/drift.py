@@ -118,54 +118,47 @@ class InTime:
             blocks[points.rows[modelled]] = self.drift.model.errors(points.xyz[modelled])
         return blocks
 
-    def _local_errors(
-        self,
-        stations: GeoDataFrame,
-        points: Points,
-        own: BoolArray,
-        elapsed: FloatArray,
-        names: list[str],
-    ) -> FloatArray:
-        """Sigmas in east, north and up, grown."""
+    def _velocity_errors(
+        self, stations: GeoDataFrame, points: Points, own: BoolArray, elapsed: FloatArray
+    ) -> tuple[FloatArray, FloatArray | None]:
+        """The covariances of the model's velocities; and of the rows' own, if they state any."""
         blocks = station_columns.local_velocity_errors(stations, points)
-        if blocks is None:
-            blocks = np.nan_to_num(table.numbers_of(stations, table.VELOCITY_SIGMAS))[
-                :, :, None
-            ] ** 2 * np.eye(3)
-        blocks = blocks * own[:, None, None] + self._model_errors(points, ~own & (elapsed != 0))
-        axes, rates = enu_axes(points.xyz), np.zeros((len(stations), 3))
-        rates[points.rows] = covariance.block_sigmas(axes @ blocks[points.rows] @ axes.mT)
-        return np.hypot(table.numbers_of(stations, names), rates * elapsed[:, None])
+        if blocks is None and "svx" in stations:
+            sigmas = np.nan_to_num(table.numbers_of(stations, table.VELOCITY_SIGMAS))
+            blocks = sigmas[:, :, None] ** 2 * np.eye(3)
+        modelled = self._model_errors(points, ~own & (elapsed != 0))
+        return modelled, None if blocks is None else blocks * own[:, None, None]
 
     def with_errors(self, moved: Solution, points: Points) -> Solution:
         """Moved stations, with the errors that their velocities build up on the way."""
         stations, elapsed = moved.stations, np.zeros(len(moved.stations))
         elapsed[points.rows] = self.drift.to_epoch - np.asarray(points.epochs())
-        own = (
-            np.zeros(len(stations), bool) if self._own is None else np.isfinite(self._own[0][:, 0])
-        )
+        own = np.isfinite(self._own[0][:, 0]) if self._own else np.zeros(len(stations), bool)
         _comment(stations, self.drift.to_epoch, elapsed != 0)
-        if local := station_columns.spelt(stations, table.LOCAL_SIGMAS):
-            stations[local] = self._local_errors(stations, points, own, elapsed, local)
-        if not set(table.SIGMAS) <= set(stations.columns):
+        local = station_columns.spelt(stations, table.LOCAL_SIGMAS)
+        if not (local or set(table.SIGMAS) <= set(stations.columns)):
+            return moved
+        modelled, stated = self._velocity_errors(stations, points, own, elapsed)
+        if stated is None and abs(elapsed[own]).max(initial=0) > 1:
+            warn("The velocities have no sigmas, so those of the positions haven't grown.")
+        growth = modelled if stated is None else modelled + stated
+        if local:
+            axes, rates = enu_axes(points.xyz), np.zeros((len(stations), 3))
+            rates[points.rows] = covariance.block_sigmas(axes @ growth[points.rows] @ axes.mT)
+            stations[local] = np.hypot(table.numbers_of(stations, local), rates * elapsed[:, None])
+        if "sx" not in stations:
             return moved
         # Every batch and partition gets the same columns.
         names = table.CORRELATIONS + table.RATE_CORRELATIONS * ("svx" in stations)
         stations = stations.assign(**{name: 0.0 for name in names if name not in stations})
         moved = replace(moved, stations=stations)
-        if not elapsed.any():
-            return moved
-        growth = self._model_errors(points, ~own & (elapsed != 0))
-        if "vx" in stations and "svx" in stations:
-            moved = motion.with_grown_errors(moved, stations.copy(), elapsed * own)
-        elif (
-            own.any()
-            and (blocks := station_columns.local_velocity_errors(stations, points)) is not None
-        ):
-            growth[own] = blocks[own]
-        elif abs(elapsed[own]).max(initial=0) > 1:
-            warn("The velocities have no sigmas, so those of the positions haven't grown.")
-        return _plus(moved, growth * elapsed[:, None, None] ** 2) if growth.any() else moved
+        if "vx" in stations and "svx" in stations and elapsed.any():  # with their correlations
+            moved, growth = (
+                motion.with_grown_errors(moved, stations.copy(), elapsed * own),
+                modelled,
+            )
+        growth = growth * elapsed[:, None, None] ** 2
+        return _plus(moved, growth) if growth.any() else moved
 
 
 def _plus(moved: Solution, blocks: FloatArray) -> Solution:

@@ -88,7 +88,7 @@ def _kept(source: CRS, has_grid: bool) -> str:
     )
     if has_grid:
         return kept
-    return f"{kept} PROJ lacks their geoid grid, which costs a few millimetres on an old datum."
+    return f"{kept} Without their geoid grid in this frame, an old datum is a few millimetres off."
 
 
 def _kind(crs: CRS) -> str:

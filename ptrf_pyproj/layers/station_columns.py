@@ -14,7 +14,7 @@ from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.geodesy.frames import height_unit
 from ptrf_pyproj.layers.change import Moved, Points
 from ptrf_pyproj.layers.timing import Timing
-from ptrf_pyproj.stations import covariance, table
+from ptrf_pyproj.stations import covariance, table, terms
 
 _HORIZONTAL = table.LOCAL_VELOCITIES[:2]
 
@@ -27,7 +27,7 @@ def own_velocities(layer: Any) -> tuple[FloatArray, bool] | None:
     values = table.numbers_of(layer, names)
     known = np.isfinite(values)
     table.require_rows(known.all(axis=1) | ~known.any(axis=1), layer, "a velocity is missing")
-    if known.any() and np.median(abs(values[known.all(axis=1)]).max(axis=1)) > table.FASTEST:
+    if table.look_like_millimetres(values):
         raise PtrfError(f"{listing(names)} look like mm/yr. Give them in m/yr.")
     return np.pad(values, ((0, 0), (0, 3 - len(names)))), names[0].lower() == "ve"
 
@@ -79,9 +79,10 @@ def carry(result: GeoDataFrame, points: Points, moved: Moved) -> FloatArray:
         )
         velocities = matrix @ old.mT @ table.numbers_of(result, local)[:, :, None]
         result[local] = (new @ (velocities + rates[:, :, None]))[:, :, 0]
-    # Below this, no sigma changes by a ten-thousandth.
+    # Below this, no sigma or amplitude changes by a ten-thousandth.
     if not (abs(matrix - np.eye(3)) > 1e-4).any():
         return matrix
+    terms.turn(result, matrix)
     both = np.zeros((len(result), 6, 6))
     both[:, :3, :3] = both[:, 3:, 3:] = matrix
     covariance.store_blocks(result, both @ covariance.station_blocks(result) @ both.mT)
@@ -90,8 +91,7 @@ def carry(result: GeoDataFrame, points: Points, moved: Moved) -> FloatArray:
 
 def _too_fast(layer: GeoDataFrame, names: list[str]) -> bool:
     """Whether velocities are plainly not in metres a year, and so are best left alone."""
-    speeds = np.nan_to_num(abs(table.numbers_of(layer, names))).max(axis=1, initial=0)
-    if fast := names[0][0] in "vV" and len(speeds) > 0 and (speeds > table.FASTEST).mean() >= 0.5:
+    if fast := names[0][0] in "vV" and table.look_like_millimetres(table.numbers_of(layer, names)):
         warn(f"{listing(names)} look like mm/yr, and stay in the old frame. Give them in m/yr.")
     return bool(fast)
 

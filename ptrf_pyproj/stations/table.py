@@ -220,6 +220,12 @@ def has_velocities(stations: pd.DataFrame) -> bool:
     return bool(np.isfinite(numbers_of(stations, VELOCITIES)).any())
 
 
+def look_like_millimetres(velocities: FloatArray) -> bool:
+    """Whether half of the known velocities, (n, k), are too fast to be metres a year."""
+    known = abs(velocities[np.isfinite(velocities).all(axis=1)])
+    return bool(len(known) and (known.max(axis=1) > FASTEST).mean() >= 0.5)
+
+
 def unflagged_rows(stations: pd.DataFrame) -> BoolArray:
     """Which rows stay out of fits. A trip through a table may have made the column text."""
     return np.isin(texts_of(stations, UNFLAGGED), ["True", "TRUE", "true", "1", "1.0"])

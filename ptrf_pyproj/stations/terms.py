@@ -55,12 +55,28 @@ def displacements(stations: pd.DataFrame, dates: FloatArray) -> FloatArray:
     amplitudes = np.nan_to_num([table.numbers_of(stations, names) for names in SEASONS.values()])
     total = np.einsum("kni,nk->ni", amplitudes, waves(dates))
     for row, text in enumerate(table.texts_of(stations, DECAY)):
-        for kind, *numbers in (term.split(":") for term in text.split(";") if term):
-            try:
-                event, tau, x, y, z = map(float, numbers)
-            except ValueError as error:
-                raise PtrfError(
-                    f"The column decay has {text!r}, not kind:event:tau:x:y:z."
-                ) from error
-            total[row] += decay_shape(kind, (dates[row : row + 1] - event) / tau) * [x, y, z]
+        for kind, event, tau, xyz in _decay_terms(text):
+            total[row] += decay_shape(kind, (dates[row : row + 1] - event) / tau) * xyz
     return total
+
+
+def _decay_terms(text: str) -> list[tuple[str, float, float, FloatArray]]:
+    found = []
+    for kind, *numbers in (term.split(":") for term in text.split(";") if term):
+        try:
+            event, tau, x, y, z = map(float, numbers)
+        except ValueError as error:
+            raise PtrfError(f"The column decay has {text!r}, not kind:event:tau:x:y:z.") from error
+        found.append((kind, event, tau, np.array([x, y, z])))
+    return found
+
+
+def turn(stations: pd.DataFrame, matrices: FloatArray) -> None:
+    """Multiply the terms of a table being built by each row's matrix."""
+    for names in (names for names in VECTORS.values() if names[0] in stations):
+        stations[names] = np.einsum("nij,nj->ni", matrices, table.numbers_of(stations, names))
+    if DECAY in stations:
+        stations[DECAY] = [
+            decay_text([(*term[:3], matrix @ term[3]) for term in _decay_terms(text)])
+            for text, matrix in zip(table.texts_of(stations, DECAY), matrices, strict=True)
+        ]

@@ -31,6 +31,7 @@ class Format:
     named: str = ""
     guessed: bool = False
     read_series: Callable[[Content], Solution] | None = None
+    flags_rows: bool = False  # whether its reader marks rows as unflagged
 
     def takes(self, option: str) -> bool:
         """Whether a reading option means anything here."""
@@ -62,7 +63,7 @@ FORMATS = (
     Format("SINEX", looks_like_sinex, read_sinex, ("unconstrain",)),
     Format("SIRGAS CRD", sirgas.is_crd, sirgas.read_crd, ("vel",)),
     Format("SIRGAS VEL", sirgas.is_vel, holds=f"SIRGAS {_VELOCITIES}"),
-    Format("Bernese CRD", bernese.is_crd, bernese.read_crd, ("vel",)),
+    Format("Bernese CRD", bernese.is_crd, bernese.read_crd, ("vel",), flags_rows=True),
     Format("Bernese VEL", bernese.is_vel, holds=f"Bernese {_VELOCITIES}"),
     Format("NGL tenv3", ngl.is_tenv3, holds=_SERIES, read_series=ngl.read_tenv3),
     Format("NGL txyz2", ngl.is_txyz2, holds=_SERIES, read_series=ngl.read_txyz2),

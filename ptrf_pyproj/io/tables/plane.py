@@ -18,6 +18,8 @@ from ptrf_pyproj.io.tables import columns, positions
 from ptrf_pyproj.io.tables.rewriting import Cells, axes_label, rounded
 from ptrf_pyproj.io.tables.values import Grid
 
+_LEVELS = ("rl", "level", "reducedlevel", "orthoheight", "orthometricheight", "ortho")
+
 
 @dataclass(frozen=True)
 class PlaneTable:
@@ -60,7 +62,10 @@ class PlaneTable:
             )
             ratio = size / columns.UNITS[old.unit] if keeps and old.unit else 1.0
             step = 1e-12 if name in ("lon", "lat") else 1e-7
-            cells[old.position] = old.heading if keeps else name, rounded(column * ratio, step)
+            heading = old.heading if keeps else name
+            if name == "height" and target.crs and frames.leaves_height_unit_open(target.crs):
+                heading += "" if keeps and old.unit else " [m]"
+            cells[old.position] = heading, rounded(column * ratio, step)
         ordered = [cells[place] for place in sorted(cells)]
         if target.crs:
             frame = registry.frame_label(target.crs)
@@ -93,9 +98,15 @@ def plane_table(grid: Grid, given: CRS | None, expected: Plane | None) -> PlaneT
 
     With none of these, a heading's unit is that of the plane.
     """
+    grid = with_levels(grid)
     crs = given or stated_crs(grid, expected.crs if expected else None)
     if crs is None:
         return site_table(grid, expected)
+    heading = (
+        columns.split_heading(grid.roles["height"].heading)[0] if "height" in grid.roles else ""
+    )
+    if heading.startswith(("ell", "hell", "hae")) and not (given and given.is_compound):
+        crs = frames.horizontal(crs).to_3d()
     layout = positions.find_layout(grid, crs, crs, geoid=True)
     grid, own = replace(grid, roles=layout.roles), layout.own
     roles = [role for each in layout.kinds for role in each.roles]
@@ -111,6 +122,19 @@ def plane_table(grid: Grid, given: CRS | None, expected: Plane | None) -> PlaneT
         known = np.isfinite(grid.numbers(own.roles[2])) if own.roles[2:] else False
         coordinates[:, 2] = np.where(known, coordinates[:, 2], np.nan)
     return PlaneTable(grid, plane, coordinates, own.roles, others)
+
+
+def with_levels(grid: Grid) -> Grid:
+    """With a surveyor's heading for heights, which among stations would be no ellipsoidal ones."""
+    if "height" in grid.roles or ("z" in grid.roles and "easting" not in grid.roles):
+        return grid
+    for position, heading in enumerate(grid.headings):
+        name, unit = columns.split_heading(heading)
+        if name in _LEVELS:
+            return replace(
+                grid, roles={**grid.roles, "height": columns.Column(position, heading, unit)}
+            )
+    return grid
 
 
 def warn_of_open_unit(crs: CRS) -> None:
@@ -132,6 +156,7 @@ def stated_crs(grid: Grid, expected: CRS | None) -> CRS | None:
 
 def site_table(grid: Grid, plane: Plane | None) -> PlaneTable:
     """A table whose coordinates are just numbers: easting and northing, or X and Y."""
+    grid = with_levels(grid)
     pair = next((p for p in (("easting", "northing"), ("x", "y")) if set(p) <= set(grid.roles)), ())
     if not pair:
         found = listing(grid.headings)

@@ -302,8 +302,10 @@ def table_heights(grid: Grid, default: float | None, crs: CRS) -> FloatArray:
     if default is not None:
         return np.nan_to_num(grid.numbers(role, default=frames.height_unit(crs)), nan=default)
     heights = grid.numbers(role, default=frames.height_unit(crs))
-    cause = f"the value of {column.heading} is missing. Add it, or give height=."
-    fields.require_lines(np.isfinite(heights), grid.source, grid.lines, cause)
+    if (missing := np.isnan(heights)).any():
+        cause = f"the value of {column.heading} is missing. Add it, or give height=."
+        message = str(line_error(grid.source, grid.lines[missing.argmax()], cause))
+        raise frames.NoHeights(message, only_some=not missing.all())
     return heights
 
 

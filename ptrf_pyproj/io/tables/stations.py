@@ -137,7 +137,7 @@ def _add_velocities(known: pd.DataFrame, grid: Grid, axes: FloatArray) -> None:
     units = columns.SPEEDS | columns.LENGTHS
     velocities = np.column_stack([grid.numbers(name, units) for name in names])
     speeds = np.nan_to_num(abs(velocities)).max(axis=1)
-    if not grid.roles[names[0]].unit and (speeds > table.FASTEST).mean() >= 0.5:
+    if not grid.roles[names[0]].unit and table.look_like_millimetres(velocities):
         cause = "velocities above 1 m/yr look like mm/yr. State the unit, as in 'vx [mm/yr]'."
         fields.require_lines(speeds <= table.FASTEST, grid.source, grid.lines, cause)
     known[table.VELOCITIES] = np.einsum("nij,ni->nj", axes, velocities) if local else velocities
