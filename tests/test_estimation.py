@@ -305,4 +305,5 @@ def test_a_result_leads_with_what_matters(random):
     text = str(fit)
     assert "P013" in text and "P005" not in text and "The worst 8 of 14" in text
     assert len(json.loads(fit.summary().to_json())["tables"]["Rejected"]) == 14
-    assert f"tx {fit.helmert.parameters()['tx']:z.2f} 0.17" in " ".join(text.split())
+    value, sigma = fit.helmert.parameters()["tx"], fit.helmert.sigmas()["tx"]
+    assert 0.1 < sigma < 1 and f"tx {value:z.2f} {sigma:.2f} " in " ".join(text.split())

@@ -195,3 +195,23 @@ def test_what_a_terrain_model_needs(tmp_path):
     )
     with pytest.raises(ptrf.PtrfError, match="gdalwarp"):
         ptrf.transform_file(("GDA94", "GDA2020"), *files)
+
+
+@needs("gdalwarp")
+def test_a_raster_s_coordinate_epoch(tmp_path):
+    marked_raster(tmp_path / "in.tif", "EPSG:9000", (134, -23), 1e-6)
+    tool(
+        "gdal_translate",
+        "-a_coord_epoch",
+        2010,
+        "-a_srs",
+        "EPSG:9000",
+        tmp_path / "in.tif",
+        tmp_path / "dated.tif",
+    )
+    how = tmp_path / "out.tif", "--from", "ITRF2014", "--to", "GDA2020"
+    own, given = (
+        command("transform", tmp_path / "dated.tif", *how),
+        command("transform", tmp_path / "in.tif", *how, "--epoch", 2010),
+    )
+    assert own.stdout.replace("dated.tif", "in.tif") == given.stdout

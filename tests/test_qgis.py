@@ -151,6 +151,15 @@ chosen = QgsProcessingFeatureSourceDefinition(points.id(), True)
 for name, source in (("whole", points), ("chosen", chosen)):
     processing.run("ptrf:transform", {"INPUT": source, "FROM": "DHDN", "TO": "EPSG:25832", "OUTPUT": os.path.abspath(name + ".gpkg")})
 processing.runAndLoadResults("ptrf:select", {"INPUT": "data/simulated_a.ssc", "N": 5, "OUTPUT": "TEMPORARY_OUTPUT"})
+site = QgsVectorLayer("PointZ?field=fid:integer", "pegs", "memory")
+site.setCrs(QgsCoordinateReferenceSystem())
+for key in (7, 7, 6):
+    peg = QgsFeature(site.fields())
+    peg.setAttributes([key])
+    peg.setGeometry(QgsGeometry(QgsPoint(1200, 2100, 95)))
+    site.dataProvider().addFeature(peg)
+processing.runAndLoadResults("ptrf:transform", {"INPUT": site, "HELMERT": "calibration.json", "OUTPUT": os.path.abspath("others.gpkg")})
+processing.runAndLoadResults("ptrf:transform", {"INPUT": points, "HELMERT": "EPSG:1776", "FROM": "", "EPOCH": NULL, "OUTPUT": "TEMPORARY_OUTPUT"})
 loaded = sorted(each.featureCount() for each in QgsProject.instance().mapLayers().values())
 
 ProcessingConfig.setSettingValue("PTRF_COMMAND", os.path.abspath("slow"))
@@ -168,14 +177,20 @@ os._exit(0)
 """
 
 
-def test_layers_of_a_project_and_cancelling(qgis, workplace):
+def test_layers_of_a_project_and_cancelling(qgis, workplace, random):
+    fit = ptrf.calibrate_site(*map(layer, control(random), (None, 25832)))
+    fit.save("calibration.json")
+    layer(POINTS[:1], 31467).to_file("others.gpkg", layer="mine")
     layer(POINTS, 31468).ptrf.to_file("points.gpkg")
     (workplace / "slow").write_text("#!/bin/sh\necho $$ > new && mv new pid\nexec sleep 600\n")
     (workplace / "slow").chmod(0o755)
     loaded, error, alive = json.loads(
         tool("python3", "-c", IN_QGIS, qgis.plugins, env=qgis.environment, timeout=120)
     )
-    assert loaded == [2, 5] and "Cancelled" in error and not alive
+    assert loaded == [2, 2, 3, 5] and "Cancelled" in error and not alive
+    pegs = geopandas.read_file("others.gpkg", layer="pegs")
+    assert list(pegs["fid"]) == [7, 7, 6]
+    close(vertices(pegs)[:1], vertices(fit.apply(layer(np.array([[1200, 2100, 95]])))))
     wanted = vertices(layer(POINTS, 31467).ptrf.to_crs(25832))
     close(vertices(geopandas.read_file("whole.gpkg")), wanted)
     close(vertices(geopandas.read_file("chosen.gpkg")), wanted[1:])
@@ -225,3 +240,19 @@ def test_the_export_for_qgis(qgis, workplace):
     )
     close(found[:, :2], wanted[:, :2], 1e-10)
     assert found[0, 2] == 600 and "leaves Z" in form.stderr
+
+
+def test_between_equal_crss(qgis, workplace):
+    points, helmert = layer(POINTS[:1] * [1, 1, 0], 31467), "+proj=helmert +x=1 +y=2 +z=3"
+    points.ptrf.to_file("in.gpkg")
+    form = command("export", helmert, "--for", "qgis", "--source-crs", 31467, "--target-crs", 31467)
+    stand_in = form.stderr.partition("with TARGET_CRS ")[2].splitlines()[0]
+    qgis(
+        "native:reprojectlayer",
+        INPUT="in.gpkg",
+        TARGET_CRS=f"WKT:{stand_in}",
+        OPERATION=form.stdout.strip(),
+        OUTPUT=workplace / "out.gpkg",
+    )
+    wanted = ptrf.Helmert.from_proj(helmert).apply(points, target_crs=31467)
+    close(vertices(geopandas.read_file("out.gpkg"))[:, :2], vertices(wanted)[:, :2])

@@ -4,6 +4,8 @@ Commands reach the library through the package's lazy names, or import it in the
 that ``--help`` loads neither pandas nor geopandas.
 """
 
+import atexit
+import gc
 import io
 import signal
 import sys
@@ -63,6 +65,8 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):
             stream.reconfigure(errors="replace")  # σ₀ and → on a legacy console
+    gc.set_threshold(100_000)  # collecting during the imports would take a tenth of their time
+    atexit.register(gc.freeze)  # and so would the last collection, which frees nothing that matters
     # A run that is stopped from outside, as by QGIS, still removes its scratch files.
     signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
     app(prog_name="ptrf")

@@ -100,7 +100,7 @@ def solve(network: Network, weighting: Weighting) -> Adjustment:
         Reduced.of(build_normals(groups, weights, network.centre), network.constraints)
     )
     vectors, parameters, misclosures = iterate(network, cofactors, weights)
-    weighted = [weight @ v for weight, v in zip(weights, misclosures, strict=True)]
+    weighted = [linalg.times(weight, v) for weight, v in zip(weights, misclosures, strict=True)]
     residuals, squares, count = [], np.zeros(len(weighting.factors)), 0
     for group, v, wv, active in zip(
         groups, misclosures, weighted, network.by_group(weighting.active), strict=True
@@ -142,7 +142,7 @@ def iterate(
         if sizes[-1] < 1e-7 or sizes[-2] / 2 < sizes[-1] < 1e-5:
             return vectors, parameters, misclosures
         datum = constraints.misclosure(vectors - network.anchors, parameters, network.centre)
-        weighted = [weight @ v for weight, v in zip(weights, misclosures, strict=True)]
+        weighted = [linalg.times(weight, v) for weight, v in zip(weights, misclosures, strict=True)]
         shift, theta = cofactors.step(*_right_sides(network, weighted), datum)
         vectors += shift.reshape(-1, 3)
         parameters += np.where(is_held, 0, (theta.reshape(-1, 7) @ to_si.T).ravel())

@@ -9,6 +9,7 @@ from dataclasses import replace
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import qr
 
 from ptrf_pyproj.combination.constraints import Constraints
 from ptrf_pyproj.combination.groups import Group
@@ -26,8 +27,9 @@ def tightened(group: Group, centre: FloatArray) -> tuple[Group, linalg.Matrix]:
     unchanged = group, sparse.coo_array((count, count))
     if linalg.is_sparse(group.covariance) or not 0 < count < group.observed.size:
         return unchanged
-    basis, triangle = np.linalg.qr(replace(group, anchors=group.observed[:, :3]).design(centre))
-    spread = group.covariance @ basis
+    design = replace(group, anchors=group.observed[:, :3]).design(centre)
+    basis, triangle = qr(design, mode="economic")
+    spread = linalg.times(group.covariance, basis)
     datum = basis.T @ spread
     rest = np.trace(group.covariance) - np.trace(datum)
     if np.trace(datum) < _LOOSE * rest:

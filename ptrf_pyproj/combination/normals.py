@@ -60,7 +60,7 @@ def build_normals(
     for group, weight in zip(groups, weights, strict=True):
         if group.width:
             design = group.design(centre)
-            weighted = weight @ design
+            weighted = linalg.times(weight, design)
             coupling[:, group.columns] = linalg.dense(group.jacobian().T @ weighted)
             own.append(sparse.coo_array(design.T @ weighted))
     return Normals(
@@ -76,9 +76,7 @@ def _station_normals(groups: Sequence[Group], weights: Sequence[Matrix]) -> Matr
     total = np.zeros((size, size))
     for group, weight in pairs:
         if group.terms.shape[1] == 1 and not linalg.is_sparse(weight):  # J only picks and orders
-            rows = linalg.expand(group.terms[:, 0])
-            for row, values in zip(rows, weight, strict=True):
-                total[row][rows] += values
+            linalg.add_at(total, linalg.expand(group.terms[:, 0]), weight)
         else:
             total += linalg.dense(linalg.sandwich(group.jacobian().T.tocsr(), weight))
     return total
@@ -104,8 +102,8 @@ class Reduced:
         coupling = normals.coupling.T if normals.keeps_stations else normals.coupling
         border = np.hstack([coupling, linalg.dense(on_gone).T])
         cofactor = linalg.inverse(gone, what)
-        gain, count = cofactor @ border, kept.shape[0]
-        bordered = -(border.T @ gain)
+        gain, count = linalg.times(cofactor, border), kept.shape[0]
+        bordered = -linalg.times(border.T, gain)
         bordered[:count, :count] += linalg.dense(kept)
         bordered[count:, :count] += linalg.dense(on_kept)
         return cls(
@@ -144,13 +142,16 @@ class Cofactors:
     ) -> tuple[FloatArray, FloatArray]:
         """Corrections to u and θ, from JᵀWv, AᵀWv and the datum's misclosure."""
         gone, kept = (parameters, stations) if self.keeps_stations else (stations, parameters)
-        solved = self.inverse @ (np.concatenate([kept, datum]) - self.gain.T @ gone)
-        gone, kept = self.cofactor @ gone - self.gain @ solved, solved[: self.count]
+        solved = self.inverse @ (np.concatenate([kept, datum]) - linalg.times(self.gain.T, gone))
+        gone, kept = (
+            linalg.times(self.cofactor, gone) - linalg.times(self.gain, solved),
+            solved[: self.count],
+        )
         return (kept, gone) if self.keeps_stations else (gone, kept)
 
     @functools.cached_property
     def _spread(self) -> FloatArray:
-        return self.gain @ self.inverse
+        return linalg.times(self.gain, self.inverse)
 
     def _side(self, is_kept: bool) -> LowRank:
         if is_kept:

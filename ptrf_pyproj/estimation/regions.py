@@ -45,13 +45,14 @@ class Jackknife:
         if len(self.xyz) < FEWEST:
             return np.full(len(estimate.to_parameters), np.nan)
         residuals, design = estimate.residuals[estimate.kept], estimate.rows[estimate.kept]
-        both = estimate.weight @ np.dstack([design, residuals]).reshape(residuals.size, -1)
+        weight = estimate.weight.whole()
+        both = weight @ np.dstack([design, residuals]).reshape(residuals.size, -1)
         normal, total = np.linalg.inv(estimate.cofactor), np.zeros_like(estimate.cofactor)
         for start in _STARTS:
             labels = regions_of(self.xyz, start)
             for region in (present := np.unique(labels)):
                 rows = linalg.expand(np.flatnonzero(labels == region), residuals.shape[1])
-                own = linalg.inverse(linalg.submatrix(estimate.weight, rows), "A region's weight")
+                own = linalg.inverse(linalg.submatrix(weight, rows), "A region's weight")
                 lost = both[rows, :-1].T @ (own @ both[rows])
                 if np.linalg.eigvals(estimate.cofactor @ lost[:, :-1]).real.max() > 1 - _LEFT:
                     continue

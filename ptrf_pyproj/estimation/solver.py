@@ -9,6 +9,7 @@ import numpy as np
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
+from ptrf_pyproj.geodesy.weights import Weight
 from ptrf_pyproj.stations.residuals import GlobalTest, LocalResiduals
 
 M = TypeVar("M")  # a model: the values of a transformation's parameters
@@ -92,7 +93,7 @@ class Estimate(Generic[M]):
     model: M
     kept: BoolArray
     residuals: FloatArray
-    weight: linalg.Matrix
+    weight: Weight
     rows: FloatArray
     cofactor: FloatArray
     to_parameters: FloatArray
@@ -107,13 +108,13 @@ def solve(problem: Problem[M], kept: BoolArray) -> Estimate[M]:
     """The least-squares fit on the kept points, with residuals for all of them."""
     chosen = linalg.expand(np.flatnonzero(kept), problem.width)
     covariance = linalg.submatrix(problem.covariance, chosen)
-    weight = linalg.inverse(covariance, "The covariance of the common points")
+    weight = Weight.of(covariance, "The covariance of the common points")
     model = problem.first_guess(kept)
     for _ in range(40):
         linear = problem.linearize(model, kept)
         design, (prior, off) = linear.rows[kept].reshape(len(chosen), -1), linear.assumed()
         _require_determined(design, prior)
-        weighted = weight @ design
+        weighted = weight.times(design)
         cofactor = linalg.spd_inverse(design.T @ weighted + prior.T @ prior, "The normal matrix")
         misclosure = problem.misclosures(model)[kept].ravel()
         step = cofactor @ (weighted.T @ misclosure + prior.T @ off)
@@ -125,7 +126,7 @@ def solve(problem: Problem[M], kept: BoolArray) -> Estimate[M]:
     residuals = problem.misclosures(model)
     used = residuals[kept].ravel()
     unknowns = len(cofactor) - round(np.trace(prior @ cofactor @ prior.T))
-    test = GlobalTest(float(used @ (weight @ used)), len(used) - unknowns, problem.weighted)
+    test = GlobalTest(float(used @ weight.times(used)), len(used) - unknowns, problem.weighted)
     to_parameters = problem.to_stated(model, linear.to_parameters)
     return Estimate(model, kept, residuals, weight, linear.rows, cofactor, to_parameters, test)
 
@@ -142,7 +143,7 @@ def _require_determined(design: FloatArray, prior: FloatArray) -> None:
 
 def _weighted_rows(estimate: Estimate) -> FloatArray:
     design = estimate.rows[estimate.kept]
-    return (estimate.weight @ design.reshape(-1, design.shape[2])).reshape(design.shape)
+    return estimate.weight.times(design.reshape(-1, design.shape[2])).reshape(design.shape)
 
 
 def local_residuals(problem: Problem, estimate: Estimate) -> LocalResiduals:
@@ -154,7 +155,7 @@ def local_residuals(problem: Problem, estimate: Estimate) -> LocalResiduals:
     gain = np.zeros_like(estimate.rows)
     gain[estimate.kept] = _weighted_rows(estimate) @ estimate.cofactor
     rows = estimate.rows.reshape(len(axes), -1, count)
-    spread = problem.covariance @ gain.reshape(-1, count)
+    spread = linalg.times(problem.covariance, gain.reshape(-1, count))
     cross = spread.reshape(rows.shape) @ rows.mT
     observed = linalg.diagonal_blocks(problem.covariance, axes.shape[1])
     remaining = observed - cross - cross.mT + rows @ (gain.reshape(-1, count).T @ spread) @ rows.mT
@@ -168,8 +169,8 @@ def leave_one_out(problem: Problem, estimate: Estimate, removable: BoolArray) ->
     """
     residuals, rows = estimate.residuals[estimate.kept], estimate.rows[estimate.kept]
     weighted = _weighted_rows(estimate)
-    own = linalg.diagonal_blocks(estimate.weight, residuals.shape[1])
-    tested = (estimate.weight @ residuals.ravel()).reshape(*residuals.shape, 1)
+    own = estimate.weight.blocks(residuals.shape[1])
+    tested = estimate.weight.times(residuals.ravel()).reshape(*residuals.shape, 1)
     good = removable[estimate.kept]
     slack = (own - weighted @ estimate.cofactor @ weighted.mT)[good]
     shift = estimate.cofactor @ weighted[good].mT @ np.linalg.solve(slack, tested[good])

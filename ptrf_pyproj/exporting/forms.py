@@ -6,6 +6,7 @@ from typing import TypeAlias
 
 from pyproj import CRS
 
+from ptrf_pyproj import registry
 from ptrf_pyproj.calibration.result import SiteCalibration
 from ptrf_pyproj.errors import PtrfError, listing, require_choice
 from ptrf_pyproj.geodesy import frames
@@ -101,7 +102,7 @@ def _of_grid(field: GridField, request: Request) -> Export:
     field = replace(field, path=field.path.absolute())
     steps = split_steps(field.to_pipeline(request.to_epoch, epoch=request.epoch))
     if " " in str(field.path):
-        raise PtrfError(f"A pipeline on a command line can't have a space in {field.path}.")
+        raise PtrfError(f"A pipeline on a command line can't have a space: move {field.path}.")
     notes = [f"It reads {field.path}, and fails outside that grid."]
     notes += ["The fourth column must be each point's epoch."] * (request.epoch is None)
     return _as_pipeline(steps, crss, request, notes)
@@ -151,6 +152,13 @@ def _as_pipeline(
         usage = _gdal_usage(source, target)
         usage.append("GDAL takes 2D data at height 0, and leaves a raster's values as they are.")
     else:
+        if source.to_2d().equals(target.to_2d(), ignore_axis_order=True):
+            stand_in = frames.own_frame(f"{registry.frame_name(target)} transformed", target)
+            notes.append(
+                "Between equal CRSs QGIS skips the operation without a word, so that TARGET_CRS "
+                f"is a stand-in. Afterwards, assign {target.name} to the result."
+            )
+            target = registry.in_frame(target.to_2d(), stand_in)
         usage = [
             f"Give this as the OPERATION of native:reprojectlayer, on a layer in {source.name}, "
             f"with TARGET_CRS {crs_text(target)}",

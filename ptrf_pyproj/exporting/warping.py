@@ -1,6 +1,7 @@
 """The gdalwarp command that transforms a raster as `apply` transforms points."""
 
 import shlex
+from dataclasses import replace
 
 import numpy as np
 import shapely
@@ -32,6 +33,8 @@ def gdalwarp_command(job: Job) -> Export:
         raise PtrfError(f"{job.destination} is an input, and is never overwritten.")
     job.refuse_reading("A raster", but="height")
     raster = rasters.describe(job.source)
+    if raster.epoch and "epoch" in job.options and job.options["epoch"] is None:
+        job = replace(job, options={**job.options, "epoch": raster.epoch})
     crs, height = job.source_crs(raster.crs), job.options.get("height") or 0.0
     raised = height / frames.height_unit(crs) if crs else height
     start = np.column_stack([raster.places, np.full(len(raster.places), raised)])
@@ -54,6 +57,10 @@ def gdalwarp_command(job: Job) -> Export:
     paths = [f"./{path}" if path.startswith("-") else path for path in paths]
     notes = [f"Nothing is written yet: run this command to get {job.destination}."]
     notes += ["For classes, change -r bilinear to -r near."] * (not raster.has_classes)
+    if not raster.has_blanks:
+        notes.append("It has no nodata value, so new margins get 0: add -dstnodata or -dstalpha.")
+    if any(each.is_engineering for each in crss):
+        notes.append("GDAL may say that it can't find an operation. It uses ours all the same.")
     if raster.bands == 1 and not raster.has_classes:
         notes.append(_on_heights(end[:, 2] - start[:, 2], job))
     return Export(shlex.join(["gdalwarp", *options, *paths]), tuple(notes))

@@ -15,7 +15,7 @@ from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
 
 Matrix = Any  # a NumPy array or a SciPy sparse array
 
-_PANEL = 128
+_PANEL, _ROWS = 128, 24
 _SMALL = 500  # an order that NumPy factorizes in less time than SciPy's LAPACK takes to load
 
 
@@ -31,10 +31,10 @@ def is_sparse(matrix: Matrix) -> bool:
     return hasattr(matrix, "tocsr")
 
 
-def cholesky(matrix: FloatArray, what: str) -> FloatArray:
-    """LAPACK's factor, in the lower triangle; the upper one is left as it was."""
+def cholesky(matrix: FloatArray, what: str, clean: bool = False) -> FloatArray:
+    """LAPACK's factor, in the lower triangle; the upper one is left as it was, unless `clean`."""
     # The transpose of a symmetric C-ordered matrix is itself, in Fortran order.
-    factor, info = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=False)
+    factor, info = scipy.linalg.lapack.dpotrf(matrix.T, lower=True, clean=clean)
     if info:
         raise NotPositiveDefinite(what, info - 1)
     return factor
@@ -176,7 +176,39 @@ def submatrix(matrix: Matrix, rows: IntArray) -> Matrix:
     """These rows and the same columns. All of them, in order, give the matrix itself."""
     if len(rows) == matrix.shape[0] and (rows == np.arange(len(rows))).all():
         return matrix
-    return matrix[rows][:, rows] if is_sparse(matrix) else matrix[np.ix_(rows, rows)]
+    if is_sparse(matrix):
+        return matrix[rows][:, rows]
+    picked = np.empty((len(rows), len(rows)))
+    for start in range(0, len(rows), _ROWS):  # several times as fast as one gather
+        matrix[rows[start : start + _ROWS]].take(rows, 1, picked[start : start + _ROWS], "wrap")
+    return picked
+
+
+def add_at(total: FloatArray, rows: IntArray, matrix: FloatArray) -> None:
+    """Add a matrix to these distinct rows of `total`, and the same columns."""
+    if 2 * len(rows) < len(total):
+        total[np.ix_(rows, rows)] += matrix
+        return
+    source, absent = np.zeros(len(total), np.intp), np.setdiff1d(np.arange(len(total)), rows)
+    source[rows] = np.arange(len(rows))
+    for start in range(0, len(rows), _ROWS):  # gathering columns is faster than scattering them
+        spread = matrix[start : start + _ROWS].take(source, 1, mode="wrap")
+        spread[:, absent] = 0
+        total[rows[start : start + _ROWS]] += spread
+
+
+def times(left: Matrix, right: Matrix) -> Matrix:
+    """left @ right.
+
+    NumPy and SciPy each have a BLAS, whose idle threads slow the other's. So products that are
+    large enough to wake threads go to the one that factorizes.
+    """
+    if is_sparse(left) or is_sparse(right) or left.size < 5000 or not right.size:
+        return left @ right
+    first, turned = (left.T, 1) if left.flags.c_contiguous else (left, 0)
+    if right.ndim == 1:
+        return scipy.linalg.blas.dgemv(1.0, first, right, trans=turned)
+    return scipy.linalg.blas.dgemm(1.0, first, right, trans_a=turned)
 
 
 def sandwich(outer: Matrix, inner: Matrix) -> Matrix:

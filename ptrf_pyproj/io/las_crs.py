@@ -62,7 +62,9 @@ def _in_unit(crs: CRS, unit: tuple[str, float] | None, axes: slice) -> CRS:
     description = frames.anonymous(crs.to_json_dict())
     for axis in description["coordinate_system"]["axis"][axes]:
         axis["unit"] = {"type": "LinearUnit", "name": unit[0], "conversion_factor": unit[1]}
-    return CRS.from_json_dict(description)
+    changed = CRS.from_json_dict(description)
+    code = changed.to_epsg(25)
+    return CRS.from_epsg(code) if code and changed.equals(CRS.from_epsg(code)) else changed
 
 
 def store(header: Any, crs: CRS | None) -> None:

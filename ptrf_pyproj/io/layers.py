@@ -4,6 +4,7 @@ pyogrio is imported where it is used, so that reading text doesn't wait for GDAL
 """
 
 import itertools
+import re
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -95,7 +96,8 @@ def _reading(path: Path) -> Iterator[None]:
     except PtrfError:
         raise
     except (*FAULTS, OSError, ValueError, KeyError, TypeError, RuntimeError) as error:
-        raise PtrfError(f"{path.name} is not a readable layer: {error}") from error
+        advice = " Use ogr2ogr -nlt CONVERT_TO_LINEAR." if "Nonlinear" in str(error) else ""
+        raise PtrfError(f"{path.name} is not a readable layer: {error}{advice}") from error
 
 
 def layer_info(path: Path, layer: str | None = None, as_text: bool = False) -> LayerInfo:
@@ -132,7 +134,8 @@ def _gdal_info(path: Path, name: str, as_text: bool) -> LayerInfo:
         path, driver, None, {}, count, facts["geometry_type"], name, key, as_text=as_text
     )
     with _open(info, 1, None) as (meta, reader):
-        crss = {meta["geometry_name"] or "wkb_geometry": meta["crs"]}
+        undefined = re.match(r'\w+\["Undefined ', meta["crs"] or "")  # a GeoPackage's word for none
+        crss = {meta["geometry_name"] or "wkb_geometry": None if undefined else meta["crs"]}
         info = replace(info, schema=reader.schema, crss=crss)
     if driver == "GPKG":
         return replace(info, epoch=geopackage.coordinate_epoch(path, name))

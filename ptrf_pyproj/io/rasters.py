@@ -28,6 +28,8 @@ class Raster:
     places: FloatArray
     bands: int
     has_classes: bool
+    has_blanks: bool  # whether it can mark a pixel as empty
+    epoch: float | None
 
 
 def is_raster(path: Path) -> bool:
@@ -58,4 +60,6 @@ def describe(path: Path) -> Raster:
         affine[:, 0] + pixels @ affine[:, 1:].T,
         len(bands),
         any("colorTable" in band or "categories" in band for band in bands),
+        any("noDataValue" in band or "mask" in band for band in bands),
+        facts.get("coordinateEpoch"),
     )

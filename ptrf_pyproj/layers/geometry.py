@@ -104,7 +104,10 @@ def _check_heights(crss: tuple[CRS, CRS], flat: BoolArray) -> None:
     if flat.all():
         return
     if vague := next(filter(frames.leaves_height_unit_open, crss), None):
-        warn(f"{vague.name} states no unit for Z, which is taken to be in metres.")
+        warn(
+            f"{vague.name} states no unit for Z, which is taken to be in metres. For feet, give "
+            "it a vertical CRS, as in EPSG:2263+6360."
+        )
 
 
 def _keep_side_of_antimeridian(

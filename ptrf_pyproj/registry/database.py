@@ -41,6 +41,14 @@ def geographic_crss_on(datum: str) -> list[str]:
     return [code for (code,) in found]
 
 
+def crs_names_with(letters: str) -> list[str]:
+    """The names and aliases of CRSs that have these letters in this order, in any case."""
+    tables = ("geodetic_crs", "projected_crs", "compound_crs")
+    parts = [f"SELECT name FROM {table} WHERE name LIKE ?1" for table in tables]
+    query = " UNION ALL ".join([*parts, "SELECT alt_name FROM alias_name WHERE alt_name LIKE ?1"])
+    return [name for (name,) in _rows(query, "%".join(["", *letters, ""]))]
+
+
 def aliases(authority: str, code: str) -> list[str]:
     """The other names of a CRS, such as its ESRI name or an earlier one."""
     found = _rows(

@@ -66,6 +66,12 @@ def known_crs(name: str) -> CRS | None:
         return as_crs(name.strip())
     if not re.search(r"[A-Za-z]{2}", name) or _DEFINITION.match(name):
         return None
+    # PROJ's own search for a name that it lacks takes a third of a second.
+    letters = re.sub("[^A-Z0-9]", "", names.key(name))[:60]
+    if not names.code_of(name) and names.key(name) not in map(
+        names.key, database.crs_names_with(letters)
+    ):
+        return None
     try:
         return as_crs(name)
     except PtrfError:

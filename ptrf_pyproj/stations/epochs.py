@@ -49,9 +49,8 @@ def settle(
     with prefixed(label):
         epochs = table.epochs_of(solution.stations)
         ids = table.ids_of(solution.stations)
-        table.require_rows(
-            ids != "", solution.stations.drop(columns="id", errors="ignore"), "no id"
-        )
+        if (ids == "").any():
+            table.require_rows(ids != "", solution.stations.drop(columns="id"), "no id")
         if epoch is None:
             return solution.take(choose_segments(solution.stations, np.nan))
         if (

@@ -11,7 +11,7 @@ from geopandas import GeoDataFrame
 
 from ptrf_pyproj.errors import PtrfError, warn
 from ptrf_pyproj.geodesy import linalg
-from ptrf_pyproj.geodesy.arrays import FloatArray
+from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
 from ptrf_pyproj.geodesy.linalg import Matrix
 from ptrf_pyproj.stations import covariance, table
 
@@ -71,6 +71,15 @@ def order_of(stations: GeoDataFrame) -> object:
     return tuple(stations.attrs[_STAMP][1:])
 
 
+def taken(stations: GeoDataFrame, matrix: Matrix, rows: IntArray) -> tuple[GeoDataFrame, Matrix]:
+    """Some rows of a pair that is in step, which needn't be checked again."""
+    part = linalg.submatrix(matrix, linalg.expand(rows, matrix.shape[0] // max(len(stations), 1)))
+    chosen = stations.iloc[rows].copy()
+    if part is not matrix:
+        chosen.attrs[_STAMP] = (_mark(part), *_order(chosen))
+    return chosen, part
+
+
 def unpaired(stations: GeoDataFrame) -> GeoDataFrame:
     """A copy whose errors are to come from a new matrix, whatever its columns say."""
     bare = stations.copy()
@@ -89,9 +98,8 @@ def _stated(stations: GeoDataFrame, sigmas: FloatArray) -> FloatArray:
 
 def _order(stations: pd.DataFrame) -> tuple[int, int]:
     """A hash of which rows there are, and one of their order."""
-    hashes = pd.util.hash_array(table.ids_of(stations)) + pd.util.hash_array(
-        np.nan_to_num(table.epochs_of(stations, "valid_from"))
-    )
+    hashes = pd.util.hash_array(table.ids_of(stations), categorize=False)
+    hashes = hashes + pd.util.hash_array(np.nan_to_num(table.epochs_of(stations, "valid_from")))
     places = np.arange(1, len(hashes) + 1, dtype=np.uint64)
     return int(hashes.sum()), int((hashes * places).sum())
 
@@ -102,7 +110,7 @@ def _is_diagonal(matrix: Matrix) -> bool:
 
 
 def _checked_mark(matrix: Matrix, count: int) -> float:
-    """A number that tells this matrix from others, once it is known to be a covariance."""
+    """`_mark`, once the matrix is known to be a covariance."""
     if matrix.shape not in ((3 * count, 3 * count), (6 * count, 6 * count)):
         raise PtrfError(
             f"The covariance of {count} stations must be {3 * count} or {6 * count} square, not "
@@ -118,4 +126,12 @@ def _checked_mark(matrix: Matrix, count: int) -> float:
         raise PtrfError("The covariance has a missing value or a negative variance.")
     if count and abs(left - right).max() > 1e-6 * abs(left).max():
         raise PtrfError("The covariance is not symmetric. Give both triangles.")
-    return float((left * probe).sum())
+    return _mark(matrix)
+
+
+def _mark(matrix: Matrix) -> float:
+    """A number that tells this matrix from others."""
+    near = np.concatenate(
+        [matrix.diagonal(offset) for offset in (0, 1, 3) if offset < matrix.shape[0]] or [[]]
+    )
+    return float((near * np.cos(np.arange(len(near)))).sum())

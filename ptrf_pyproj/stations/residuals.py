@@ -9,6 +9,7 @@ import scipy
 from ptrf_pyproj.errors import warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import enu_axes
+from ptrf_pyproj.stations.table import numbers_of
 
 ENU = ["east", "north", "up"]
 VELOCITY_ENU = [f"v_{axis}" for axis in ENU]
@@ -149,9 +150,9 @@ class LocalResiduals:
 
     def to_table(self, yardstick: float) -> pd.DataFrame:
         values = with_up(self.values)
-        columns = pd.DataFrame(values, columns=(ENU + VELOCITY_ENU)[: values.shape[1]])
-        columns[SIGMA_ENU] = with_up(self.sigmas)[:, :3]
-        return columns.assign(normalized=self.normalized(yardstick))
+        columns = np.column_stack([values, with_up(self.sigmas)[:, :3], self.normalized(yardstick)])
+        names = [*(ENU + VELOCITY_ENU)[: values.shape[1]], *SIGMA_ENU, "normalized"]
+        return pd.DataFrame(columns, columns=names)
 
 
 def with_up(values: FloatArray) -> FloatArray:
@@ -166,8 +167,8 @@ def robust_scatter(values: FloatArray) -> float:
 
 def wrms(residuals: pd.DataFrame) -> pd.Series:
     """The weighted RMS of a residual table in east, north and up, in metres."""
-    weights = np.nan_to_num(1 / residuals[SIGMA_ENU].to_numpy(float) ** 2)
-    squares = np.nansum(weights * residuals[ENU].to_numpy(float) ** 2, axis=0)
+    weights = np.nan_to_num(1 / numbers_of(residuals, SIGMA_ENU) ** 2)
+    squares = np.nansum(weights * numbers_of(residuals, ENU) ** 2, axis=0)
     total = weights.sum(axis=0)
     return pd.Series(np.sqrt(squares / np.where(total > 0, total, np.nan)), ENU)
 

@@ -1,5 +1,6 @@
 """Stations together with their full covariance."""
 
+import copy
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING
@@ -125,12 +126,12 @@ class Solution(Displayed):
     def take(self, rows: IntArray) -> "Solution":
         """The stations at these row positions, with their part of the covariance."""
         whole, rows = self.current(), np.arange(len(self.stations))[rows]
-        if np.array_equal(rows, np.arange(len(self.stations))):
-            return replace(whole, stations=whole.stations.copy())
         if whole.covariance is None:
-            return replace(self, stations=self.stations.iloc[rows])
-        covariance = linalg.submatrix(whole.covariance, linalg.expand(rows, self.width))
-        return whole.with_covariance(whole.stations.iloc[rows], covariance)
+            return replace(self, stations=self.stations.iloc[rows].copy())
+        part = copy.copy(whole)
+        stations, matrix = pairing.taken(whole.stations, whole.covariance, rows)
+        vars(part).update(stations=stations, covariance=matrix, _order=pairing.order_of(stations))
+        return part
 
     def values(self, width: int) -> FloatArray:
         """Positions (n, 3), or positions and velocities (n, 6)."""

@@ -1,5 +1,6 @@
 """The benchmarks. All input is simulated."""
 
+import compileall
 import os
 import subprocess
 import sys
@@ -183,6 +184,7 @@ def estimation():
 
 def start_up():
     command = Path(sys.executable).with_name("ptrf")
+    compileall.compile_dir(Path(ptrf.__file__).parent, quiet=1)  # as an installed package is
     for name in ("simulated_b.snx", "simulated_c.csv"):
         calls = [command, "info", DATA / name], [sys.executable, "-c", "import geopandas"]
         works = (lambda c=c: subprocess.run(c, check=True, capture_output=True) for c in calls)

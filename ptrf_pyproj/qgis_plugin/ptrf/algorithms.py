@@ -1,9 +1,11 @@
 """The four algorithms."""
 
+import re
 from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    QgsProcessingException,
     QgsProcessingOutputFile,
     QgsProcessingParameterBoolean,
     QgsProcessingParameterCrs,
@@ -57,8 +59,20 @@ class Transform(Algorithm):
         path, reading = self.input("INPUT", parameters, context, feedback)
         names = ["FROM", "TO", "HELMERT", "INVERSE", "EPOCH", "TO_EPOCH", "VELOCITY", "TARGET_CRS"]
         output = self.parameterAsOutputLayer(parameters, "OUTPUT", context)
+        if output.startswith(("memory:", "ogr:", "postgres:")):
+            raise QgsProcessingException("The output must be a file, or a temporary one.")
         options = [*reading, *self.options(names, parameters, context)]
-        run([self.command, *options, "--", path, output], feedback)
+        printed, messages = run([self.command, *options, "--", path, output], feedback)
+        if printed.strip():
+            raise QgsProcessingException(f"Nothing was written. For a raster, run: {printed}")
+        if beside := re.search(
+            r"keeps its other layers .*; the new one is (.*)\.$", "\n".join(messages), re.M
+        ):
+            waiting, whole = context.layersToLoadOnCompletion(), output
+            output = f"{whole}|layername={beside[1]}"
+            context.setLayersToLoadOnCompletion(
+                {output if key == whole else key: value for key, value in waiting.items()}
+            )
         return {"OUTPUT": output}
 
 

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from qgis.core import (
+    NULL,
     QgsCoordinateReferenceSystem,
     QgsProcessing,
     QgsProcessingAlgorithm,
@@ -21,8 +22,7 @@ from qgis.core import (
 )
 
 from .running import run
-
-_LAYERS = ["gpkg", "shp", "fgb", "geojson", "parquet"]
+from .scratch import own_file, scratch_file
 
 
 def crs_text(crs: Any) -> str:
@@ -74,11 +74,15 @@ class Algorithm(QgsProcessingAlgorithm):
         self.addParameter(extra)
 
     def checkParameterValues(self, parameters: dict[str, Any], context: Any) -> tuple[bool, str]:
-        """The command reads files that QGIS can't, such as SINEX."""
+        """The command reads files that QGIS can't, such as SINEX, and takes codes for files."""
         for definition in self.parameterDefinitions():
             value = parameters.get(definition.name())
             is_file = definition.type() == "source" and _is_file(value)
-            if not (is_file or definition.checkValueIsAcceptable(value, context)):
+            if not (
+                is_file
+                or definition.type() == "file"
+                or definition.checkValueIsAcceptable(value, context)
+            ):
                 return False, f"Incorrect parameter value for {definition.name()}"
         return True, ""
 
@@ -92,17 +96,11 @@ class Algorithm(QgsProcessingAlgorithm):
         if source is None:
             raise QgsProcessingException(self.invalidSourceError(parameters, name))
         layer = self.parameterAsVectorLayer(parameters, name, context)
-        # A file has neither a layer's unsaved edits nor its joined and virtual fields.
-        as_stored = (
-            layer and not layer.isModified() and layer.fields() == layer.dataProvider().fields()
-        )
-        path, inner = self.parameterAsCompatibleSourceLayerPathAndLayerName(
-            parameters, name, context, _LAYERS if as_stored else [], "gpkg", feedback
-        )
-        if not path:
-            raise QgsProcessingException(f"{source.sourceName()} can't be written to a file.")
+        if (found := own_file(layer, source)) is None:
+            return scratch_file(source, name, context, feedback), []
+        path, inner = found
         options = [f"--layer={whose}{inner}"] if inner else []
-        if layer and layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():
+        if layer.crs().isValid() and layer.crs() != layer.dataProvider().crs():
             options.append(f"--crs={whose}{crs_text(layer.crs())}")
         return path, options
 
@@ -118,13 +116,15 @@ class Algorithm(QgsProcessingAlgorithm):
                 found += [option] * self.parameterAsBoolean(parameters, name, context)
             elif value := self._text(name, kind, parameters, context):
                 found.append(f"{option}={value}")
-        extra = self.parameterAsString(parameters, "EXTRA", context)
+        extra = self._text("EXTRA", "string", parameters, context)
         try:
             return [*found, *shlex.split(extra.replace("\\", "\\\\"))]
         except ValueError as error:
             raise QgsProcessingException(f"The further options can't be split: {error}.") from error
 
     def _text(self, name: str, kind: str, parameters: dict[str, Any], context: Any) -> str:
+        if kind != "enum" and parameters.get(name) in (None, NULL):  # QGIS would spell NULL as 0
+            return ""
         if kind == "enum":
             chosen = self.parameterAsEnum(parameters, name, context)
             return str(self.parameterDefinition(name).options()[chosen]).replace("automatic", "")
@@ -159,7 +159,7 @@ class WithReport(Algorithm):
     ) -> dict[str, str]:
         folder = Path(self.parameterAsFileOutput(parameters, "OUTPUT", context)).absolute()
         feedback.pushConsoleInfo(
-            run([self.command, *options, f"--output={folder}", "--", *paths], feedback)
+            run([self.command, *options, f"--output={folder}", "--", *paths], feedback)[0]
         )
         layer, name = str(folder / self.layer), f"{Path(self.layer).stem} ({self.command})"
         project = context.project() or QgsProject.instance()

@@ -25,6 +25,9 @@ class Provider(QgsProcessingProvider):
     def unload(self) -> None:
         ProcessingConfig.removeSetting(SETTING)
 
+    def supportsNonFileBasedOutput(self) -> bool:
+        return False
+
     def loadAlgorithms(self) -> None:
         for algorithm in (Transform, Estimate, Calibrate, Select):
             self.addAlgorithm(algorithm())

@@ -36,8 +36,8 @@ def _command() -> list[str]:
     return [found, "-m", "ptrf_pyproj"] if Path(found).name.startswith("python") else [found]
 
 
-def run(arguments: list[str], feedback: Any) -> str:
-    """The command's standard output. A failure or a cancelled run raises."""
+def run(arguments: list[str], feedback: Any) -> tuple[str, list[str]]:
+    """The command's standard output, and its messages. A failure or a cancelled run raises."""
     command = [*_command(), *arguments]
     feedback.pushCommandInfo(subprocess.list2cmdline(command))
     environment = {name: value for name, value in os.environ.items() if name not in _OWN}
@@ -60,7 +60,7 @@ def run(arguments: list[str], feedback: Any) -> str:
             errors = [line for line in messages if line.lower().startswith("error")]
             raise QgsProcessingException("\n".join(errors or [*messages[-3:], _HOW_TO_SET]))
         output.seek(0)
-        return output.read().decode(errors="replace")
+        return output.read().decode(errors="replace"), messages
 
 
 def _follow(process: Any, feedback: Any) -> list[str]:
