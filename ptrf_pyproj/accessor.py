@@ -12,9 +12,10 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.helmert.published import BetweenFrames
 from ptrf_pyproj.helmert.transformation import Helmert
-from ptrf_pyproj.io.side_files import read_psd
+from ptrf_pyproj.io.side_files import PsdLike, read_psd
 from ptrf_pyproj.io.writing import write_stations
 from ptrf_pyproj.layers.apply import by_partition
+from ptrf_pyproj.layers.timing import EpochsLike
 from ptrf_pyproj.motion.naming import ModelLike, NoModel, as_model
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import move
@@ -59,9 +60,9 @@ class Accessor:
 
     def at_epoch(
         self,
-        t: Any,
+        t: EpochLike,
         *,
-        psd: Any = None,
+        psd: PsdLike | None = None,
         allow_epoch_mismatch: bool = False,
         velocity: ModelLike | None = None,
     ) -> GeoDataFrame:
@@ -85,7 +86,7 @@ class Accessor:
         self,
         crs: registry.CrsLike,
         *,
-        epoch: Any = None,
+        epoch: EpochsLike | None = None,
         to_epoch: EpochLike | None = None,
         velocity: ModelLike | None = None,
         height: float = 0.0,

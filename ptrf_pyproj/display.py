@@ -2,6 +2,7 @@
 
 import html
 import json
+import re
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -15,6 +16,8 @@ Progress = Callable[[str, int, int | None], None]
 
 # Keys of a table's `attrs`: each cell's decimals by column, and where the rest of its rows are.
 _DECIMALS, _REST = "decimals", "rest"
+# Columns of residuals and the like, which get two digits of their median.
+_SCATTER = re.compile(r"\[mm(/yr)?\]$|^(normalized|east|north|up)$")
 _FEW = 8  # rows
 
 
@@ -129,7 +132,12 @@ def parameter_table(
 
 def _formatted(table: pd.DataFrame) -> pd.DataFrame:
     shown = table.copy()
-    for name, decimals in shown.attrs.pop(_DECIMALS, {}).items():
+    marked = shown.attrs.pop(_DECIMALS, {})
+    for name in table.columns.drop_duplicates(keep=False):
+        if name not in marked and _SCATTER.search(str(name)) and table[name].dtype.kind == "f":
+            usual = decimals_for([table[name].abs().dropna().quantile(0.5)], usual=1)[0]
+            marked = {**marked, name: [max(usual, 1)] * len(table)}
+    for name, decimals in marked.items():
         cells = zip(table[name], decimals, strict=True)
         shown[name] = ["" if pd.isna(value) else f"{value:z.{count}f}" for value, count in cells]
     return shown

@@ -1,9 +1,11 @@
 """Imports run one way."""
 
 import ast
+import sys
 from pathlib import Path
 
 import ptrf_pyproj
+from tests.tools import tool
 
 # From the top down; a room imports only from itself and from the levels below.
 LEVELS = [
@@ -37,3 +39,11 @@ def test_imports_run_one_way():
                 if other != room and LEVEL[other] <= LEVEL[room]:
                     upward.append((path.name, other))
     assert upward == []
+
+
+def test_reading_text_loads_neither_scipy_s_parts_nor_gdal():
+    code = (
+        "import sys; from ptrf_pyproj.io.describing import describe; describe('data/simulated_b.snx'); "
+        "print({'scipy.linalg', 'scipy.sparse', 'scipy.special', 'pyogrio', 'matplotlib'} & set(sys.modules))"
+    )
+    assert tool(sys.executable, "-c", code, cwd=Path(__file__).parents[1]).strip() == "set()"

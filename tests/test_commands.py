@@ -237,7 +237,7 @@ def hostile_report(workplace):
     result = ptrf.realize(
         {name: ptrf.read_stations(A).assign(name=name), "b": B},
         datum=ptrf.FixedDatum("b"),
-        sites=9,
+        sites=20,
         name=name,
     )
     ptrf.write_report(result, "report.html", inputs=[A])
@@ -264,19 +264,37 @@ def test_a_report_is_self_contained_and_names_stay_text(workplace):
     assert order == sorted(order)
 
 
+USE_A_TABLE = """
+const box = document.querySelector(".filter input"), table = box.parentElement.nextElementSibling.querySelector("table");
+const heading = [...table.tHead.rows[0].cells].find(cell => cell.textContent === "x [m]"), rows = table.tBodies[0].rows;
+heading.click(); heading.click();
+const values = [...rows].map(row => Number(row.cells[heading.cellIndex].textContent));
+box.value = rows[3].cells[0].textContent.toLowerCase(); box.dispatchEvent(new Event("input"));
+const found = JSON.stringify([values, [...rows].filter(row => row.offsetHeight).length]);
+document.body.prepend(Object.assign(document.createElement("output"), {textContent: found}));
+"""
+
+
 @pytest.mark.skipif(not shutil.which("chromium"), reason="Chromium is not installed")
 def test_a_report_opens_in_chromium(workplace):
     hostile_report(workplace)
     flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking --disable-component-update --disable-sync --dump-dom"
     flags += " --no-sandbox" * (hasattr(os, "geteuid") and os.geteuid() == 0)
+    report = workplace / "report.html"
+    report.write_text(
+        report.read_text().replace("</body>", f"<script>{USE_A_TABLE}</script></body>")
+    )
     command = [
         "chromium",
         *flags.split(),
         f"--user-data-dir={workplace / 'profile'}",
-        (workplace / "report.html").as_uri(),
+        report.as_uri(),
     ]
     page = subprocess.run(command, capture_output=True, text=True, check=True, timeout=120).stdout
     assert "<title>Realization" in page and page.count("<img") == 5
+    assert page.index("Table 1") < page.index("<img")
+    values, shown = json.loads(page.partition("<output>")[2].partition("</output>")[0])
+    assert len(values) > 15 and values == sorted(values, reverse=True) and shown == 1
 
 
 READERS = ["info", "convert", "estimate", "select", "combine", "realize", "transform"]

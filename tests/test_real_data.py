@@ -13,6 +13,7 @@ import ptrf_pyproj as ptrf
 from ptrf_pyproj import FixedDatum, Helmert, MinimumConstraints, PtrfWarning, read_stations
 from ptrf_pyproj.cli import app
 from ptrf_pyproj.io.describing import describe
+from tests import regional
 
 pytestmark = pytest.mark.filterwarnings("ignore::ptrf_pyproj.errors.PtrfWarning")
 
@@ -219,3 +220,8 @@ def test_igs_dailies_combine_onto_the_weekly_file(real):
 def test_proved_gap_on_itrf2014(real, count, gap):
     selection = ptrf.select_stations(read_stations(real / ITRF2014, epoch=2010), count)
     assert selection.trace / selection.lower_bound - 1 <= gap
+
+
+def test_realistic_errors_on_pairs_of_frames(real):
+    misses = regional.real_pairs(real).loc["all"]
+    assert misses["sigma"] > 4.5 and misses["realistic"] < 2.5

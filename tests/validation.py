@@ -9,6 +9,7 @@ import pandas as pd
 import ptrf_pyproj as ptrf
 from ptrf_pyproj.errors import quietly
 from ptrf_pyproj.geodesy.dates import as_epoch
+from tests import regional
 from tests.test_real_data import DAILIES, ITRF2008, ITRF2014, SSCS, WEEKLY
 from tests.test_series import SIRGAS, network_ratios, simulated_figures
 from tests.test_velocity_models import midas_figures
@@ -42,6 +43,12 @@ def itrf2014_to_itrf2008(real):
     )
     yield fit.compare()
     yield len(fit.residuals), fit.rejected["reason"].value_counts().to_dict()
+
+
+def realistic_errors(real):
+    for shared, reach in ((0, 1e6), (2, 1e6), (2, 4e6)):
+        yield shared, reach, np.round(regional.simulated(shared, reach, trials=200), 2)
+    yield regional.real_pairs(real)
 
 
 def igs_dailies(real):
@@ -127,6 +134,7 @@ if __name__ == "__main__":
         for study in (
             slr_and_vlbi,
             itrf2014_to_itrf2008,
+            realistic_errors,
             igs_dailies,
             proved_gaps,
             igs14_core,

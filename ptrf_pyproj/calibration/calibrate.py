@@ -1,29 +1,33 @@
 """`calibrate_site`: from control points in two grids to a calibration."""
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import shapely
-from geopandas import GeoDataFrame, GeoSeries
+from geopandas import GeoSeries
 from scipy.linalg import block_diag
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.calibration import checks
 from ptrf_pyproj.calibration import model as plane_model
 from ptrf_pyproj.calibration.layers import in_same_frame
+from ptrf_pyproj.calibration.parts import (
+    Part,
+    fit_heights,
+    fit_part,
+    horizontal_errors,
+    point_tables,
+    require_points,
+)
 from ptrf_pyproj.calibration.problems import Planar, rough_look
 from ptrf_pyproj.calibration.result import SiteCalibration
 from ptrf_pyproj.errors import PtrfError, listing, require_choice, require_positive, warn
-from ptrf_pyproj.estimation import solver
-from ptrf_pyproj.estimation.outliers import solve_rejecting, warn_if_dominated
-from ptrf_pyproj.geodesy import linalg
+from ptrf_pyproj.estimation.outliers import warn_if_dominated
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.planes import SITE_UNITS, Plane
 from ptrf_pyproj.io.control import Control, ControlLike, read_control
 from ptrf_pyproj.io.tables.plane import points_at
 from ptrf_pyproj.stations.matching import match
-from ptrf_pyproj.stations.residuals import ENU, LEAVE_ONE_OUT, OUTLIER, SIGMA_ENU, LocalResiduals
 from ptrf_pyproj.stations.table import crs_of
 
 
@@ -73,12 +77,12 @@ def calibrate_site(
     first, second = _common_points(
         _as_site(sets[0], site_unit), _in_grid(sets[1], target, notes), notes
     )
-    _require_points(len(first.labels), 3 if model == "affine" else 2, f"The {model} model", "")
+    require_points(len(first.labels), 3 if model == "affine" else 2, f"The {model} model", "")
     first, flip = _recognised(first, second, model, mirrored, notes)
     checks.of_place(second, notes)
     start, end = first.metres, second.metres
-    errors = _covariance(first, second, flip, notes)
-    across = _fit(Planar(start[:, :2], end[:, :2], *errors, model, flip), reject)
+    errors = horizontal_errors(first, second, flip, notes)
+    across = fit_part(Planar(start[:, :2], end[:, :2], *errors, model, flip), reject)
     if model == "affine" and mirrored not in (
         None,
         np.linalg.det(across.estimate.model[:, :2]) < 0,
@@ -86,7 +90,7 @@ def calibrate_site(
         raise PtrfError(f"mirrored={mirrored} is given, but the points show the opposite.")
     raised = np.isfinite(start[:, 2] + end[:, 2]) & across.estimate.kept
     wanted, heights = heights, heights or ("offset" if raised.any() else "none")
-    upward = _fit_heights(first, second, raised, heights, reject)
+    upward = fit_heights(first, second, raised, heights, reject)
     for part, ids in ((across, first.labels["id"]), (upward, first.labels["id"][raised])):
         if part and reject is None:
             warn_if_dominated(part.local, part.estimate.test, list(ids), notes)
@@ -140,8 +144,7 @@ def _common_points(site: Control, grid: Control, notes: list[str]) -> tuple[Cont
     sets = {"site": site.labels, "grid": grid.labels}
     found = match(sets, [np.zeros((len(labels), 3)) for labels in sets.values()])
     notes += found.notes
-    partner = pd.Index(found.keys[1]).get_indexer(found.keys[0])
-    rows = found.rows[0][partner >= 0], found.rows[1][partner[partner >= 0]]
+    rows = found.common_rows()
     for (name, labels), used in zip(sets.items(), rows, strict=True):
         if len(alone := labels["id"].drop(used)):
             notes.append(f"Only in the {name}, and not used: {listing(alone)}.")
@@ -150,14 +153,6 @@ def _common_points(site: Control, grid: Control, notes: list[str]) -> tuple[Cont
         for s, r in zip((site, grid), rows, strict=True)
     )
     return first, second
-
-
-def _require_points(count: int, needed: int, what: str, kind: str) -> None:
-    if count < needed:
-        raise PtrfError(
-            f"{what} needs {needed} common points{kind}, and the sets have {count}. "
-            "Check that their ids match."
-        )
 
 
 def _recognised(
@@ -189,103 +184,11 @@ def _recognised(
     return site, plane_model.SWAP if mirrored or seen else np.eye(2)
 
 
-def _variances(sigmas: FloatArray, points: Control) -> FloatArray:
-    """Zero if no point has a sigma."""
-    if (lacking := np.isnan(sigmas).any(axis=1)).any() and not np.isnan(sigmas).all():
-        raise PtrfError(
-            f"Point {listing(points.labels['id'][np.asarray(lacking)])}: a sigma is missing."
-        )
-    return np.nan_to_num(sigmas) ** 2
-
-
-def _covariance(
-    site: Control, grid: Control, flip: FloatArray, notes: list[str]
-) -> tuple[linalg.Matrix, bool]:
-    """Of the horizontal misclosures, and whether it comes from stated sigmas."""
-    first, second = (_variances(s.sigmas[:, :2], s)[:, :, None] * np.eye(2) for s in (site, grid))
-    equal = linalg.block_diagonal(np.tile(np.eye(2), (len(first), 1, 1)))
-    if not (first.any() or second.any()):
-        notes.append("Neither set has sigmas: weights are equal, and σ₀ is in metres.")
-        return equal, False
-    rough = Planar(site.metres[:, :2], grid.metres[:, :2], equal, False, "similarity", flip)
-    matrix = _fit(rough, 3.5).estimate.model[:, :2]
-    return linalg.block_diagonal(second + matrix @ first @ matrix.T), True
-
-
-@dataclass(frozen=True)
-class _Part:
-    """The horizontal or the vertical fit, with its columns of the residual table."""
-
-    estimate: solver.Estimate[FloatArray]
-    table: pd.DataFrame
-    local: LocalResiduals
-
-    @property
-    def covariance(self) -> FloatArray:
-        """Unknown, with neither sigmas nor redundancy."""
-        test = self.estimate.test
-        known = test.weighted or test.dof > 0
-        return self.estimate.parameter_cofactor * (test.variance_factor if known else np.nan)
-
-
-def _fit(problem: Planar, reject: float | None) -> _Part:
-    try:
-        estimate = solve_rejecting(problem, reject)
-    except solver.Undetermined as error:
-        shape = "coincide" if problem.fewest < 3 else "are in a line"
-        raise PtrfError(
-            f"The common points {shape}, so they don't determine the {problem.kind} model."
-        ) from error
-    local = solver.local_residuals(problem, estimate)
-    axes = slice(0, 2) if problem.width == 2 else slice(2, 3)
-    values = [local.values, local.sigmas, solver.leave_one_out(problem, estimate, local.removable)]
-    table = pd.DataFrame(
-        np.hstack(values), columns=ENU[axes] + SIGMA_ENU[axes] + LEAVE_ONE_OUT[axes]
-    )
-    normalized = local.normalized(estimate.test.yardstick)
-    return _Part(estimate, table.assign(normalized=normalized, kept=estimate.kept), local)
-
-
-def _fit_heights(
-    site: Control, grid: Control, rows: BoolArray, kind: str, reject: float | None
-) -> _Part | None:
-    if kind == "none":
-        return None
-    _require_points(rows.sum(), 3 if kind == "plane" else 1, f"heights='{kind}'", " with heights")
-    sets = [replace(each, labels=each.labels[rows]) for each in (site, grid)]
-    variances = sum(_variances(each.sigmas[rows, 2:], each) for each in sets) + np.zeros((1, 1))
-    weighted = bool(variances.any())
-    covariance = linalg.block_diagonal((variances + (not weighted))[:, :, None])
-    rises = (grid.metres - site.metres)[rows, 2:]
-    return _fit(Planar(site.metres[rows, :2], rises, covariance, weighted, kind, np.eye(2)), reject)
-
-
-def _point_tables(
-    site: Control, grid: Control, across: _Part, upward: _Part | None, raised: BoolArray
-) -> tuple[GeoDataFrame, GeoDataFrame]:
-    """The points that were used, and those whose position or height was rejected."""
-    vertical = [ENU[2], SIGMA_ENU[2], LEAVE_ONE_OUT[2]]
-    up = upward.table.set_axis(np.flatnonzero(raised)) if upward else pd.DataFrame()
-    up = up.reindex(index=range(len(raised)), columns=[*vertical, "normalized", "kept"])
-    high, level = up["kept"].eq(False), across.table["normalized"]
-    table = site.labels.reset_index(drop=True).join([across.table, up[vertical]])
-    table[["site_x", "site_y", "site_z"]] = site.coordinates
-    table["normalized"] = np.fmax(level, up["normalized"])
-    order = [*site.labels, "site_x", "site_y", "site_z", *ENU, *SIGMA_ENU, "normalized"]
-    shapes = points_at(grid.coordinates)
-    points = GeoDataFrame(table[order + LEAVE_ONE_OUT], geometry=shapes, crs=grid.plane.crs)
-    reasons = np.where(high, f"its height alone is an {OUTLIER}", OUTLIER)
-    rejected = points.drop(columns=LEAVE_ONE_OUT).assign(reason=reasons)[high | ~table["kept"]]
-    points.loc[high, vertical] = np.nan
-    points.loc[high, "normalized"] = level[high]
-    return points[table["kept"]], rejected
-
-
 def _result(
     site: Control,
     grid: Control,
-    across: _Part,
-    upward: _Part | None,
+    across: Part,
+    upward: Part | None,
     raised: BoolArray,
     kinds: tuple[str, str],
 ) -> SiteCalibration:
@@ -293,7 +196,7 @@ def _result(
     covariance = block_diag(across.covariance, upward.covariance if upward else np.zeros((3, 3)))
     test = across.estimate.test
     tests = test, upward.estimate.test if upward else None
-    tables = _point_tables(site, grid, across, upward, raised)
+    tables = point_tables(site, grid, across, upward, raised)
     return SiteCalibration(
         coefficients, covariance, *kinds, site.plane, grid.plane, *tables, *tests
     )

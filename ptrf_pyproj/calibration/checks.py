@@ -9,7 +9,7 @@ from ptrf_pyproj.errors import warn
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.io.control import Control
-from ptrf_pyproj.io.tables.positions import within_area
+from ptrf_pyproj.io.tables.layout import within_area
 
 SAME_SCALE = 0.01  # a map grid's scale is nearer to 1 than this
 _NARROW = 0.05  # the points' spread across their line, against that along it

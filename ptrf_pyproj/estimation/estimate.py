@@ -2,36 +2,35 @@
 
 import functools
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
-from scipy import sparse
 
-from ptrf_pyproj.errors import PtrfError, prefixed, require_choice, require_positive, warn
+from ptrf_pyproj.errors import PtrfError, require_choice, require_positive, warn
 from ptrf_pyproj.estimation import solver
-from ptrf_pyproj.estimation.horizontal import OPEN, Horizontal, open_cofactor, solve_horizontal
-from ptrf_pyproj.estimation.outliers import solve_rejecting, warn_if_dominated
+from ptrf_pyproj.estimation.horizontal import OPEN, Horizontal, open_cofactor
+from ptrf_pyproj.estimation.outliers import warn_if_dominated
 from ptrf_pyproj.estimation.rates import Fit, with_velocity_sigmas
 from ptrf_pyproj.estimation.regions import Jackknife
 from ptrf_pyproj.estimation.result import HelmertFit
+from ptrf_pyproj.estimation.sets import (
+    Options,
+    fit_sets,
+)
 from ptrf_pyproj.estimation.solver import Estimate
-from ptrf_pyproj.estimation.spatial import Spatial, linear_model_error, similarity
+from ptrf_pyproj.estimation.spatial import Spatial, linear_model_error
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray, as_floats
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
-from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.geodesy.units import EARTH_RADIUS, NAMES, unit_sizes
 from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.flat import flat_tolerated
 from ptrf_pyproj.io.inputs import StationsLike, for_fit
 from ptrf_pyproj.motion.naming import ModelLike, as_model, moved_by
-from ptrf_pyproj.stations import flat, motion, table, terms
-from ptrf_pyproj.stations.epochs import common_epoch, settle
-from ptrf_pyproj.stations.matching import FAR_APART, match
+from ptrf_pyproj.stations import flat, table
+from ptrf_pyproj.stations.epochs import common_epoch
 from ptrf_pyproj.stations.residuals import (
     LEAVE_ONE_OUT,
     OUTLIER,
@@ -110,11 +109,11 @@ def estimate_helmert(
     if rates and epoch is None:
         raise PtrfError("rates=True needs stations with velocities and their epoch.")
     start = Model(tuple(values), epoch, convention, exact)
-    options = _Options(start, free, pivot, height_factor, reject, allow_epoch_mismatch, bool(cause))
+    options = Options(start, free, pivot, height_factor, reject, allow_epoch_mismatch, bool(cause))
     fit = (
-        with_velocity_sigmas(given, functools.partial(_fit, options=options))
+        with_velocity_sigmas(given, functools.partial(fit_sets, options=options))
         if rates
-        else _fit(given, options)
+        else fit_sets(given, options)
     )
     if cause:
         warn(OPEN.format(cause), fit.notes)
@@ -165,90 +164,6 @@ def _result(fit: Fit, rejects: bool) -> HelmertFit:
     return HelmertFit(helmert, used, rejected, estimate.test, cofactor, tuple(fit.notes), jackknife)
 
 
-@dataclass(frozen=True)
-class _Options:
-    start: Model
-    free: BoolArray
-    pivot: str | Sequence[float] | None
-    height_factor: float
-    reject: float | None
-    allow_mismatch: bool
-    horizontal: bool
-
-
-def _fit(given: Mapping[str, Solution], options: _Options, weighted: bool | None = None) -> Fit:
-    """Both sets at the epoch, on their common points, and the estimate from those."""
-    model, width = options.start, 6 if options.start.has_rates else 3
-    if model.has_rates:
-        given = {role: _linear(solution) for role, solution in given.items()}
-    sets = {
-        role: settle(s, model.epoch, role, None, options.allow_mismatch)
-        for role, s in given.items()
-    }
-    notes = [f"{role}: {note}" for role, solution in sets.items() for note in solution.notes]
-    motion.warn_if_mixed({role: solution.stations for role, solution in sets.items()}, notes)
-    first, second, far_apart = _common_points(sets, notes)
-    _require_enough(len(first.stations), options.free, options.horizontal)
-    if options.horizontal:
-        second = flat.level_with(second, first)
-    start, end = (_labelled(role, s, width) for role, s in zip(sets, (first, second), strict=True))
-    pivot: Any = start[0][:, :3].mean(axis=0) if isinstance(options.pivot, str) else options.pivot
-    covariance = _difference_covariance(start, end, model.exact, options.height_factor, notes)
-    table.require_rows(
-        covariance.diagonal().reshape(len(start[0]), -1).all(axis=1),
-        first.stations,
-        "its sigmas are zero in both sets, which would be infinite weight",
-    )
-    weighted = (start[1] is not None or end[1] is not None) if weighted is None else weighted
-    problem = Spatial(
-        start[0], end[0], covariance, weighted, replace(model, pivot=pivot), options.free
-    )
-    if options.horizontal:
-        problem, estimate = solve_horizontal(problem, options.reject)
-    else:
-        estimate = solve_rejecting(problem, options.reject)
-    return Fit(first, second, far_apart, problem, estimate, notes)
-
-
-def _linear(solution: Solution) -> Solution:
-    """Without the seasons and the post-seismic motion, which rates don't describe."""
-    if "psd_x" not in solution.stations and not terms.has_terms(solution.stations):
-        return solution
-    plain = motion.carried(solution, table.epochs_of(solution.stations), linear=True)
-    return replace(
-        plain,
-        stations=plain.stations.drop(
-            columns=[*table.POST_SEISMIC, *terms.COLUMNS], errors="ignore"
-        ),
-    )
-
-
-def _common_points(
-    sets: dict[str, Solution], notes: list[str]
-) -> tuple[Solution, Solution, GeoDataFrame]:
-    source, target = sets.values()
-    tables = {role: solution.stations for role, solution in sets.items()}
-    found = match(tables, [_labelled_xyz(role, stations) for role, stations in tables.items()])
-    notes += found.notes
-    partner = pd.Index(found.keys[1]).get_indexer(found.keys[0])
-    far_apart = source.stations.iloc[found.far_apart[0]]
-    return (
-        source.take(found.rows[0][partner >= 0]),
-        target.take(found.rows[1][partner[partner >= 0]]),
-        far_apart.assign(id=table.ids_of(far_apart), reason=FAR_APART),
-    )
-
-
-def _labelled_xyz(role: str, stations: GeoDataFrame) -> FloatArray:
-    with prefixed(role):
-        return table.xyz_of(stations)
-
-
-def _labelled(role: str, solution: Solution, width: int) -> tuple[FloatArray, linalg.Matrix | None]:
-    with prefixed(role):
-        return solution.values(width), solution.errors(width)
-
-
 def _held(
     parameters: Iterable[str] | None, fixed: Mapping[str, float], units: str, count: int
 ) -> tuple[FloatArray, BoolArray]:
@@ -265,46 +180,6 @@ def _held(
         raise PtrfError("Every parameter is held, so there is nothing to estimate.")
     values = as_floats([fixed.get(name, 0.0) for name in names], "fixed")
     return values * unit_sizes(units, count), free
-
-
-def _require_enough(count: int, free: BoolArray, horizontal: bool) -> None:
-    needed = 3 if free[4:7].all() else -(-free[:7].sum() // 3) or 1
-    needed = min(-(-free.sum() // 2), 2) if horizontal else needed
-    if count < needed:
-        raise PtrfError(
-            f"The sets have {count} common points, fewer than the "
-            f"{('one', 'two', 'three')[needed - 1]} ({needed}) that these parameters need. "
-            "Check that their ids match."
-        )
-
-
-def _difference_covariance(
-    source: tuple[FloatArray, linalg.Matrix | None],
-    target: tuple[FloatArray, linalg.Matrix | None],
-    exact: bool,
-    height_factor: float,
-    notes: list[str],
-) -> linalg.Matrix:
-    """C_target + M·C_source·Mᵀ, stretched along the vertical by `height_factor`."""
-    (start, first), (end, second) = source, target
-    covariance: linalg.Matrix
-    if first is not None and exact and len(start) >= 3:
-        first = linalg.turned(similarity(start[:, :3], end[:, :3])[0], first)
-    if first is None and second is None:
-        notes.append("Neither set has sigmas: weights are equal, and σ₀ is in metres.")
-        covariance = sparse.eye_array(start.size, format="csr")
-    elif first is None or second is None:
-        notes.append(
-            f"The {'source' if first is None else 'target'} has no sigmas: it counts as exact."
-        )
-        covariance = second if first is None else first
-    else:
-        covariance = first + second
-    if height_factor == 1:
-        return covariance
-    up = np.repeat(enu_axes(end[:, :3])[:, 2], end.shape[1] // 3, axis=0)
-    stretch = np.eye(3) + (height_factor - 1) * up[:, :, None] * up[:, None, :]
-    return linalg.sandwich(linalg.block_diagonal(stretch), covariance)
 
 
 def _warn_about(problem: Spatial, estimate: Estimate, notes: list[str]) -> None:

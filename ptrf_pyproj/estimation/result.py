@@ -99,6 +99,8 @@ class HelmertFit(Displayed):
         other = other or self._published()
         theirs = other.to_convention(ours.convention)
         if theirs.has_rates:
+            if ours.epoch is None:
+                raise PtrfError("The other transformation changes with time: fit with epoch=.")
             rates = theirs.parameters()[7:]
             theirs = theirs.at_epoch(ours.epoch)
         values = theirs.about(ours.pivot).parameters()

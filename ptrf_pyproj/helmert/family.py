@@ -2,21 +2,21 @@
 
 import functools
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from pyproj import CRS
 
 from ptrf_pyproj import registry
-from ptrf_pyproj.display import Displayed, Summary
+from ptrf_pyproj.display import Displayed, Summary, decimals_for, with_decimals
 from ptrf_pyproj.errors import PtrfError, listing, within_memory
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray, finite_floats
+from ptrf_pyproj.geodesy.dates import EpochLike
 from ptrf_pyproj.geodesy.units import headings
 from ptrf_pyproj.helmert import storage
 from ptrf_pyproj.helmert.joint import JointCovariance
@@ -24,6 +24,15 @@ from ptrf_pyproj.helmert.transformation import Helmert
 
 RESULT_FILE = "result.json"
 _WRITTEN_WHOLE = 700  # parameters; the joint covariance of more is stored as a factor
+
+
+def with_digits(
+    rows: pd.DataFrame, helmerts: Iterable[Helmert], units: str = "iers"
+) -> pd.DataFrame:
+    """A name and parameters for each transformation, with the digits that its errors call for."""
+    finest = pd.DataFrame([helmert.finest_sigmas(units) for helmert in helmerts])
+    pairs = zip(rows.columns[1:], finest.to_numpy().T, strict=False)
+    return with_decimals(rows, {name: decimals_for(sigmas) for name, sigmas in pairs})
 
 
 class UnknownSolution(PtrfError, KeyError):
@@ -80,7 +89,9 @@ class Transformations(Displayed, Mapping[str, Helmert]):
         link = first.inverse_then(second, self._joint.submatrix(rows))
         return replace(link, accuracy=math.hypot(*stated))
 
-    def crs(self, name: str, like: registry.CrsLike | None = None, *, epoch: Any = None) -> CRS:
+    def crs(
+        self, name: str, like: registry.CrsLike | None = None, *, epoch: EpochLike | None = None
+    ) -> CRS:
         """A CRS for data in a solution's frame, bound to the combined frame.
 
         With it, plain `to_crs` goes to the combined frame, or to another solution's such CRS.
@@ -134,7 +145,9 @@ class Transformations(Displayed, Mapping[str, Helmert]):
 
     def summary(self) -> Summary:
         tables = {
-            "Parameters, frame → solution (position vector convention)": self.to_table(),
-            "Their standard errors": self.to_table(sigmas=True),
+            "Parameters, frame → solution (position vector convention)": with_digits(
+                self.to_table(), self.values()
+            ),
+            "Their standard errors": with_digits(self.to_table(sigmas=True), self.values()),
         }
         return Summary(f"Transformations from {registry.frame_name(self.frame)}", tables=tables)

@@ -4,11 +4,12 @@ import functools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
 from geopandas import GeoSeries
+from numpy.typing import ArrayLike
 from pyproj import CRS, Transformer
 from pyproj.crs import CoordinateOperation
 from scipy.linalg import block_diag
@@ -20,8 +21,7 @@ from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import areas, frames, linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, finite_floats
 from ptrf_pyproj.geodesy.conversions import join_steps
-from ptrf_pyproj.geodesy.dates import as_epoch
-from ptrf_pyproj.geodesy.design import with_rates
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.geodesy.units import NAMES, PARAMETERS, RATES, unit_labels, unit_sizes
 from ptrf_pyproj.helmert import (
     chains,
@@ -32,15 +32,17 @@ from ptrf_pyproj.helmert import (
 )
 from ptrf_pyproj.helmert.changes import ByChain, Validity
 from ptrf_pyproj.helmert.model import Model
+from ptrf_pyproj.helmert.uncertainty import with_parameter_errors
 from ptrf_pyproj.layers import apply as layers
 from ptrf_pyproj.layers import station_columns
 from ptrf_pyproj.layers.drift import as_drift
-from ptrf_pyproj.layers.timing import Timing
+from ptrf_pyproj.layers.timing import EpochsLike, Timing
 from ptrf_pyproj.registry import CrsLike
 from ptrf_pyproj.stations.motion import Velocities
 from ptrf_pyproj.stations.places import AreaLike, as_places
-from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.table import crs_of
+
+Values: TypeAlias = ArrayLike | Mapping[str, float]
 
 WITHOUT_HEIGHTS = (
     "This transformation was fitted without heights, so the heights that it gives may be off by "
@@ -87,16 +89,16 @@ class Helmert(Displayed):
     @classmethod
     def from_parameters(
         cls,
-        values: Any,
+        values: Values,
         *,
         units: str = "iers",
-        rates: Any = None,
-        epoch: Any = None,
+        rates: Values | None = None,
+        epoch: EpochLike | None = None,
         convention: str = "position_vector",
         exact: bool = False,
-        sigmas: Any = None,
-        covariance: Any = None,
-        pivot: Any = None,
+        sigmas: ArrayLike | None = None,
+        covariance: ArrayLike | None = None,
+        pivot: ArrayLike | None = None,
         source_crs: CrsLike | None = None,
         target_crs: CrsLike | None = None,
     ) -> "Helmert":
@@ -118,7 +120,9 @@ class Helmert(Displayed):
             covariance = finite_floats(covariance, sizes.shape * 2, "covariance")
             covariance = covariance * np.outer(sizes, sizes)
         epoch = None if epoch is None else as_epoch(epoch)
-        model = Model(tuple(np.concatenate(given) * sizes), epoch, convention, bool(exact), pivot)
+        model = Model(
+            tuple(np.concatenate(given) * sizes), epoch, convention, bool(exact), _as_pivot(pivot)
+        )
         return cls(model, covariance, _as_frame(source_crs), _as_frame(target_crs))
 
     @classmethod
@@ -202,7 +206,7 @@ class Helmert(Displayed):
         facts = (self.accuracy, self.area or areas.WORLD, "", self.holds_at)
         return registry.Operation((), (self.name,), *facts).label
 
-    def _steps(self, epoch: Any = None) -> tuple[Model, ...]:
+    def _steps(self, epoch: EpochLike | None = None) -> tuple[Model, ...]:
         steps = self.chain or (self.model,)
         return steps if epoch is None else tuple(step.at(as_epoch(epoch)) for step in steps)
 
@@ -261,7 +265,7 @@ class Helmert(Displayed):
         parts = [*chains.undo([self.model]), other.model]
         return link._derived(steps, _kind(parts), parts, joint)
 
-    def at_epoch(self, epoch: Any) -> "Helmert":
+    def at_epoch(self, epoch: EpochLike) -> "Helmert":
         """The seven parameters that hold at an epoch, with their covariance."""
         steps = self._steps(epoch)
         return self._derived(steps, self.model.at(as_epoch(epoch)), [self.model], self.covariance)
@@ -271,9 +275,9 @@ class Helmert(Displayed):
         like = replace(self.model, convention=convention)
         return self._derived(self._steps(), like, [self.model], self.covariance)
 
-    def about(self, pivot: Any) -> "Helmert":
+    def about(self, pivot: ArrayLike | None) -> "Helmert":
         """The same transformation about a pivot (Molodensky-Badekas), or about None: the origin."""
-        like = replace(self.model, pivot=pivot)
+        like = replace(self.model, pivot=_as_pivot(pivot))
         return self._derived(self._steps(), like, [self.model], self.covariance)
 
     def _errors(self) -> FloatArray:
@@ -312,7 +316,7 @@ class Helmert(Displayed):
         source_crs: CrsLike | None = None,
         target_crs: CrsLike | None = None,
         *,
-        epoch: Any = None,
+        epoch: EpochLike | None = None,
         always_xy: bool = True,
         check_frames: bool = True,
     ) -> str:
@@ -331,7 +335,7 @@ class Helmert(Displayed):
         source_crs: CrsLike | None = None,
         target_crs: CrsLike | None = None,
         *,
-        epoch: Any = None,
+        epoch: EpochLike | None = None,
         check_frames: bool = True,
     ) -> Transformer:
         """A Transformer for geocentric X, Y, Z, or between two CRSs in x, y order."""
@@ -344,7 +348,7 @@ class Helmert(Displayed):
         source_crs: CrsLike | None = None,
         target_crs: CrsLike | None = None,
         *,
-        epoch: Any = None,
+        epoch: EpochLike | None = None,
         check_frames: bool = True,
     ) -> CoordinateOperation:
         """A coordinate operation with accuracy and area, in its CRSs' own axis order.
@@ -371,7 +375,7 @@ class Helmert(Displayed):
         """`to_operation` as PROJJSON."""
         return self.to_operation(source_crs, target_crs, **options).to_json()
 
-    def to_towgs84(self, *, epoch: Any = None, check_frames: bool = True) -> str:
+    def to_towgs84(self, *, epoch: EpochLike | None = None, check_frames: bool = True) -> str:
         """``+towgs84=...``, where seven linear parameters to WGS 84 say it all to 0.01 mm."""
         steps = self._fixed_steps(epoch, "+towgs84")
         target = registry.frame_name(self.target_crs)
@@ -394,14 +398,14 @@ class Helmert(Displayed):
         source_crs: CrsLike,
         target_crs: CrsLike,
         *,
-        epoch: Any = None,
+        epoch: EpochLike | None = None,
         check_frames: bool = True,
     ) -> CRS:
         """A CRS for the source data that makes plain `to_crs` apply this, in both directions."""
         steps = self._fixed_steps(epoch, "A bound CRS")
         return operations.bound_crs(steps, *self.between_crss(source_crs, target_crs, check_frames))
 
-    def _fixed_steps(self, epoch: Any, what: str) -> tuple[Model, ...]:
+    def _fixed_steps(self, epoch: EpochLike | None, what: str) -> tuple[Model, ...]:
         if self.has_rates and epoch is None:
             raise PtrfError(f"{what} can't change with time: give the epoch of the coordinates.")
         return self._steps(epoch)
@@ -410,12 +414,12 @@ class Helmert(Displayed):
         self,
         gdf: Any,
         *,
-        epoch: Any = None,
+        epoch: EpochsLike | None = None,
         target_crs: CrsLike | None = None,
         height: float = 0.0,
         add_uncertainty: bool = False,
         check_frames: bool = True,
-        to_epoch: Any = None,
+        to_epoch: EpochLike | None = None,
         velocity: Velocities | None = None,
     ) -> Any:
         """A transformed copy of a GeoDataFrame, GeoSeries, `Solution` or dask GeoDataFrame.
@@ -455,27 +459,11 @@ class Helmert(Displayed):
         result = layers.apply_change(
             gdf, change, crss, timing, height, as_drift(to_epoch, velocity)
         )
-        timing = timing if to_epoch is None else Timing(layer, as_epoch(to_epoch))
-        return self._with_errors(result, crss[0], timing, height) if add_uncertainty else result
-
-    def _with_errors(self, result: Any, crs: CRS, timing: Timing, height: float) -> Any:
-        """A transformed layer or `Solution`, with the parameters' errors added to its own."""
-        points = station_columns.station_points(timing.layer, crs, timing, height)
-        rows = np.full((len(timing.layer), 6, self._count), np.nan)
-        design, epochs = (
-            self.model.jacobian(points.xyz),
-            points.epochs() if self.has_rates else None,
-        )
-        if epochs is not None and self.epoch:
-            rows[points.rows] = with_rates(design, epochs - self.epoch)
-        else:
-            rows[points.rows] = np.pad(design, ((0, 0), (0, 3), (0, 0)))
-        station_columns.add_errors(layers.layer_of(result), rows @ self._errors() @ rows.mT)
-        if not isinstance(result, Solution) or result.covariance is None:
+        if not add_uncertainty:
             return result
-        stacked = rows[:, : result.width].reshape(-1, self._count)
-        added = linalg.sandwich(stacked, self._errors())
-        return result.with_covariance(result.stations, result.covariance + added)
+        timing = timing if to_epoch is None else Timing(layer, as_epoch(to_epoch))
+        points = station_columns.station_points(layer, crss[0], timing, height)
+        return with_parameter_errors(result, points, self.model, self._errors())
 
     def to_dict(self) -> dict[str, Any]:
         """Everything, in SI units, as plain data that `from_dict` restores exactly."""
@@ -545,6 +533,10 @@ def _as_frame(crs: CrsLike | None) -> CRS | None:
     """The frame of a CRS; None where nothing is known about it."""
     frame = None if crs is None else registry.geographic(registry.as_crs(crs))
     return None if frame is None or frames.is_unnamed(frame) else frame
+
+
+def _as_pivot(pivot: ArrayLike | None) -> tuple[float, ...] | None:
+    return None if pivot is None else tuple(finite_floats(pivot, (3,), "The pivot"))
 
 
 def _seven(values: Any, names: Sequence[str], what: str) -> FloatArray:

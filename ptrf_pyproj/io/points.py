@@ -38,10 +38,8 @@ def frame_grid(frame: pd.DataFrame, source: str, mapping: columns.Columns) -> Gr
 def point_coordinates(points: GeoDataFrame, grid: Grid) -> FloatArray:
     """x, y, z of features that must each be one point, with NaN for no height."""
     shapes = np.asarray(points.geometry.array)
-    single = np.isin(shapely.get_type_id(shapes), (0, 4))
-    single &= shapely.get_num_coordinates(shapes) == 1
     cause = "the feature is missing or is not one point."
-    fields.require_lines(single, grid.source, grid.lines, cause)
+    fields.require_lines(table.is_one_point(shapes), grid.source, grid.lines, cause)
     return shapely.get_coordinates(shapes, include_z=True)
 
 

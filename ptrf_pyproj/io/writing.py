@@ -9,7 +9,7 @@ from geopandas import GeoDataFrame
 from ptrf_pyproj.errors import PtrfError, require_choice, warn
 from ptrf_pyproj.files import PathLike, is_path, staged_file
 from ptrf_pyproj.io import layers
-from ptrf_pyproj.io.formats.ssc import ssc_text
+from ptrf_pyproj.io.formats.ssc_writer import ssc_text
 from ptrf_pyproj.io.inputs import StationsLike, as_solution
 from ptrf_pyproj.io.layer_writer import Plan, write_batches
 from ptrf_pyproj.io.sinex.writer import sinex_lines

@@ -49,8 +49,7 @@ def spelt(layer: Any, names: list[str]) -> list[str]:
 def station_points(layer: GeoDataFrame, crs: CRS, timing: Timing, height: float) -> Points:
     """The rows whose geometry is one point."""
     geometry = np.asarray(layer.geometry.array)
-    single = np.isin(shapely.get_type_id(geometry), (0, 4))
-    rows = np.flatnonzero(single & (shapely.get_num_coordinates(geometry) == 1))
+    rows = np.flatnonzero(table.is_one_point(geometry))
     coordinates = shapely.get_coordinates(geometry[rows], include_z=True)
     xyz = to_xyz(np.nan_to_num(coordinates, nan=height / height_unit(crs)), crs)
     return Points(xyz, crs, rows, timing, stations=True)

@@ -2,18 +2,22 @@
 
 import contextlib
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from geopandas import GeoDataFrame, GeoSeries
 
 from ptrf_pyproj.errors import PtrfError, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
-from ptrf_pyproj.geodesy.dates import as_epoch
+from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import NEAR_EPOCH
 
+# One epoch, one for each row, or the name of a column.
+EpochsLike = EpochLike | Sequence[EpochLike] | np.ndarray | pd.Series
 Epochs = float | FloatArray | None
 
 # The key of a layer's `attrs` for the epoch that a GeoPackage or GeoParquet file gives its CRS.

@@ -14,13 +14,15 @@ from pyproj import CRS, datadir
 from scipy.spatial import KDTree
 
 from ptrf_pyproj import registry
-from ptrf_pyproj.display import Summary, worst_first
+from ptrf_pyproj.display import Summary, decimals_for, with_decimals, worst_first
 from ptrf_pyproj.errors import PtrfError, listing, require_choice, require_positive, warn
 from ptrf_pyproj.figures import maps
+from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike
 from ptrf_pyproj.geodesy.design import enu_axes, up_directions
+from ptrf_pyproj.geodesy.units import ARCSECOND
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.inputs import StationsLike
 from ptrf_pyproj.motion import poles, sites
@@ -45,7 +47,6 @@ _NAMES = {
     "SOAM": "SA SOUTHAMERICA SOUTHAMERICAN",
     "SOMA": "SO SOMALIA SOMALI",
 }
-_ARCSECOND = np.pi / 648_000
 _BEYOND = 400e3  # m from all stations of an estimated pole
 
 
@@ -62,12 +63,11 @@ def published_rates(model: str) -> dict[str, FloatArray]:
     folders = map(Path, datadir.get_data_dir().split(os.pathsep))
     text = next((path.read_text() for f in folders if (path := f / model).is_file()), "")
     found = {}
-    for plate, line in re.findall(
-        r"(?m)^<([A-Z]{4})(?:_T)?> (.*)", text
-    ):  # _T, with the bias, is last
+    # Of a plate's two entries, _T has the bias and comes last.
+    for plate, line in re.findall(r"(?m)^<([A-Z]{4})(?:_T)?> (.*)", text):
         values = {key: float(value) for key, value in re.findall(r"\+(dr?[xyz])=(\S+)", line)}
         rates = np.array([values.get(key, 0.0) for key in ("dx", "dy", "dz", "drx", "dry", "drz")])
-        found[plate] = rates * np.repeat([1, _ARCSECOND], 3)
+        found[plate] = rates * np.repeat([1, ARCSECOND], 3)
     if not found:
         raise PtrfError(f"PROJ's data folder lacks the plates of {model}.")
     return found
@@ -108,7 +108,11 @@ class PlateModel(VelocityModel):
 
     @classmethod
     def from_polygons(
-        cls, polygons: Any, *, column: str | None = None, model: str = "ITRF2020"
+        cls,
+        polygons: GeoDataFrame | PathLike,
+        *,
+        column: str | None = None,
+        model: str = "ITRF2020",
     ) -> VelocityModel:
         """The published plate of each place, by a layer whose `column` has their codes or names."""
         from ptrf_pyproj.motion.polygons import Plates  # which is made of this class
@@ -233,7 +237,11 @@ class PlateModel(VelocityModel):
     def summary(self) -> Summary:
         names = {"lon": "longitude [°]", "lat": "latitude [°]", "rate": "rate [°/Myr]"}
         pole = pd.DataFrame({"value": self.pole, "sigma": self.pole_sigmas}).rename(names)
-        tables = {"Euler pole": pole.dropna(axis=1).reset_index(names="of")}
+        shown, decimals = (
+            pole.dropna(axis=1).reset_index(names="of"),
+            decimals_for(self.pole_sigmas),
+        )
+        tables = {"Euler pole": with_decimals(shown, dict.fromkeys(shown.columns[1:], decimals))}
         verdict: tuple[str, ...] = ()
         if self.test:
             counts = f"Fitted on {len(self.residuals)} stations; {len(self.rejected)} rejected."

@@ -13,6 +13,7 @@ from ptrf_pyproj.display import Displayed, Summary, worst_first
 from ptrf_pyproj.errors import quietly
 from ptrf_pyproj.estimation.estimate import estimate_helmert
 from ptrf_pyproj.figures import maps
+from ptrf_pyproj.helmert.family import with_digits
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.tables.writer import xyz_table
 from ptrf_pyproj.registry import frame_name
@@ -127,10 +128,13 @@ class Realization(Displayed):
             f"Primary frame: {primary.verdict[1]}",
             f"Selection: {self.selection.verdict}",
         )
+        helmerts = [*self.primary.transformations.values(), self.primary_to_full]
         errors = [name for name in first.columns if name.startswith("sigma_")]
         tables = {
-            "Table 1. Parameters, primary frame → each SSC": first.drop(columns=errors),
-            "Their standard errors": first[["ssc", *errors]],
+            "Table 1. Parameters, primary frame → each SSC": with_digits(
+                first.drop(columns=errors), helmerts, "paper"
+            ),
+            "Their standard errors": with_digits(first[["ssc", *errors]], helmerts, "paper"),
             "Table 2. Differences from the full frame's parameters": self.table2,
             "Largest residuals against the reference": self.full.worst_of_datum(),
             "Rejected": worst_first(in_millimetres(self.full.rejected)),

@@ -9,13 +9,13 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from ptrf_pyproj.display import Displayed, Summary
+from ptrf_pyproj.display import Displayed, Summary, decimals_for, with_decimals
 from ptrf_pyproj.errors import PtrfError, listing, require_positive, warn
 from ptrf_pyproj.figures import charts, maps
 from ptrf_pyproj.files import is_path
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.units import NAMES, headings, unit_sizes
-from ptrf_pyproj.io.inputs import as_solution
+from ptrf_pyproj.io.inputs import StationsLike, as_solution
 from ptrf_pyproj.io.reading import read_stations
 from ptrf_pyproj.registry import frame_name
 from ptrf_pyproj.selection import search
@@ -23,7 +23,7 @@ from ptrf_pyproj.selection.criterion import Criterion
 from ptrf_pyproj.selection.problem import Problem
 from ptrf_pyproj.selection.search import Path
 from ptrf_pyproj.stations import table
-from ptrf_pyproj.stations.matching import as_ids, locate
+from ptrf_pyproj.stations.matching import IdsLike, as_ids, locate
 
 _VALUE_NAMES = {
     "trace": "trace",
@@ -146,7 +146,7 @@ class Selection(Displayed):
         }
         return pd.DataFrame(columns).join(describe(self._problem, path.normals))
 
-    def score(self, stations: Any) -> pd.DataFrame:
+    def score(self, stations: IdsLike | list[list[str]]) -> pd.DataFrame:
         """This network beside a given list, by the same criterion and weights.
 
         The list holds ids, DOMES numbers or codes. An entry may be a list of substitutes, of
@@ -175,7 +175,7 @@ class Selection(Displayed):
         rows = self._problem.aim.rows(stations, table.xyz_of(stations), as_fit) @ criterion.basis
         return rows.mT @ rows
 
-    def rank_sites(self, proposed: Any, *, sigma: float | None = None) -> GeoDataFrame:
+    def rank_sites(self, proposed: StationsLike, *, sigma: float | None = None) -> GeoDataFrame:
         """Proposed sites, the best first, with the share by which each alone would lower `value`.
 
         A site has `sigma` metres on each axis; or its own sigmas; or the network's median ones.
@@ -225,6 +225,7 @@ class Selection(Displayed):
     def summary(self) -> Summary:
         sigmas = self.sigmas
         errors = pd.DataFrame([sigmas.to_numpy()], columns=headings("iers", len(sigmas)))
+        decimals = {name: decimals_for(errors[name]) for name in errors.columns}
         figures = {
             "n": len(self.stations),
             "stations": list(table.ids_of(self.stations)),
@@ -234,6 +235,9 @@ class Selection(Displayed):
             "optimal": self.optimal,
             "sigmas": sigmas.to_dict(),
         }
-        tables = {"Standard errors": errors, "Stations": table.station_list(self.stations)}
+        tables = {
+            "Standard errors": with_decimals(errors, decimals),
+            "Stations": table.station_list(self.stations),
+        }
         title = f"Selection of {self._title}, by {self.method}"
         return Summary(title, (self.verdict,), tables, self.notes, figures)

@@ -31,6 +31,11 @@ class Match:
     far_apart: list[IntArray]
     notes: list[str]
 
+    def common_rows(self) -> tuple[IntArray, IntArray]:
+        """The rows of the first two sets that are the same points, in the order of the first."""
+        partner = pd.Index(self.keys[1]).get_indexer(pd.Index(self.keys[0]))
+        return self.rows[0][partner >= 0], self.rows[1][partner[partner >= 0]]
+
 
 def point_keys(stations: pd.DataFrame) -> np.ndarray:
     """Each row's id, or its DOMES number where the id only adds a receiver's code to it."""

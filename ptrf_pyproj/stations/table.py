@@ -10,6 +10,7 @@ import scipy
 import shapely
 from geopandas import GeoDataFrame
 from geopandas.array import GeometryArray
+from numpy.typing import ArrayLike
 from pyproj import CRS
 
 from ptrf_pyproj import registry
@@ -43,9 +44,9 @@ DOMES = re.compile(r"(?!00000|99999)\d{5}[MS]\d{3}")
 
 def stations_from_xyz(
     ids: Iterable[Any],
-    xyz: Any,
+    xyz: ArrayLike,
     *,
-    sigma: Any = None,
+    sigma: ArrayLike | None = None,
     crs: registry.CrsLike | None = None,
     epoch: Any = None,
 ) -> GeoDataFrame:
@@ -129,6 +130,11 @@ def nominal_xyz(stations: GeoDataFrame) -> FloatArray:
     xyz = to_xyz(shapely.get_coordinates(points, include_z=True), crs)
     _require_on_surface(xyz, stations)
     return np.ascontiguousarray(xyz)
+
+
+def is_one_point(shapes: np.ndarray) -> BoolArray:
+    """Which shapes are a point, or a multipoint of one."""
+    return np.isin(shapely.get_type_id(shapes), (0, 4)) & (shapely.get_num_coordinates(shapes) == 1)
 
 
 def _require_on_surface(xyz: FloatArray, stations: pd.DataFrame) -> None:

@@ -5,10 +5,8 @@ Columns shift between releases, so a line is read by the shape of its fields.
 
 import math
 import re
-from collections.abc import Iterator
 from typing import Any
 
-import numpy as np
 from geopandas import GeoDataFrame
 from pyproj import CRS
 
@@ -31,12 +29,12 @@ _HEADER = re.compile(r"X\s*/\s*VX|DOMES\s+NB", re.I)
 _EPOCH = re.compile(
     rf"EPOCH(?:\s+OF)?[\s:=]*({SINEX_DATE}|\d{{4}}-\d\d-\d\d|\d{{4}}(?:\.\d+)?)(?![\d:])", re.I
 )
-_TECHNIQUES = {*fields.TECHNIQUES.values(), "GPS", "GLONASS", "PRARE", "COMB", "----"}
-_OWN_FRAME = "FRAME NAME: "
+TECHNIQUES = {*fields.TECHNIQUES.values(), "GPS", "GLONASS", "PRARE", "COMB", "----"}
+OWN_FRAME = "FRAME NAME: "
 # What the table has no place for follows it, as ``# PTRF1 FIELD ID START X:Y:Z``; 1 is the version.
-_EXTRA = "# PTRF1"
-_EXTRAS = {"psd": table.POST_SEISMIC, "rxy": table.CORRELATIONS, "rxvx": table.RATE_CORRELATIONS}
-_EXTRAS |= terms.VECTORS
+EXTRA = "# PTRF1"
+EXTRAS = {"psd": table.POST_SEISMIC, "rxy": table.CORRELATIONS, "rxvx": table.RATE_CORRELATIONS}
+EXTRAS |= terms.VECTORS
 
 
 def looks_like_ssc(head: str) -> bool:
@@ -69,7 +67,7 @@ def read_ssc(content: Content) -> Solution:
 
 
 def _frame(content: Content, header: str) -> CRS:
-    if own := re.search(rf"^\s*{_OWN_FRAME}(.+)", header, re.M):
+    if own := re.search(rf"^\s*{OWN_FRAME}(.+)", header, re.M):
         return labelled_frame(content, own[1].strip())
     stated = re.search(r"REFERENCE FRAME\s*:[ \t]*(.*?)\s*(AT EPOCH.*)?$", header, re.M | re.I)
     title = re.search(r"^[\s#*%!]*(.*?)\s*STATION POSITIONS", header, re.M | re.I)
@@ -131,11 +129,11 @@ class _Parser:
     def _names(self, words: list[str]) -> dict[str, Any]:
         domes, middle = fields.valid_domes(words[0]), words[1:]
         code = technique = None
-        if self.has_code and middle and middle[-1] not in _TECHNIQUES:
+        if self.has_code and middle and middle[-1] not in TECHNIQUES:
             code = middle.pop()
         elif len(middle) > 1 and middle[-1] == "----":  # no code
             middle.pop()
-        if middle and middle[-1] in _TECHNIQUES:
+        if middle and middle[-1] in TECHNIQUES:
             technique = middle.pop()
         if not domes and (not code or not re.fullmatch(r"[-\d]*[MS]?[-\d]*", words[0])):
             code = words[0]
@@ -210,63 +208,18 @@ def _check_complete(content: Content, records: list[dict[str, Any]], lines: list
             raise line_error(content.source, line, "the file is truncated.")
 
 
-def ssc_text(stations: GeoDataFrame) -> str:
-    """An SSC table to 0.01 mm, with each row's epoch in a last column."""
-    xyz, ids = table.xyz_of(stations), table.ids_of(stations)
-    labels = [table.texts_of(stations, column) for column in ("name", "technique", "code", "soln")]
-    sigmas, velocities, rates = (
-        table.numbers_of(stations, names)
-        for names in (table.SIGMAS, table.VELOCITIES, table.VELOCITY_SIGMAS)
-    )
-    times = np.column_stack([table.epochs_of(stations, c) for c in (*table.SPAN, "epoch")])
-    dated = len(set(times[:, 2])) == 1 and np.isfinite(times[0, 2])
-    lines = [
-        f"{'':22}STATION POSITIONS" + (f" AT EPOCH {times[0, 2]:.8f}" if dated else ""),
-        f"{'':22}{_OWN_FRAME}{registry.frame_label(stations.crs)}",
-        "",
-        f"DOMES NB. SITE NAME        TECH. ID.{'X/Vx':>15}{'Y/Vy':>15}{'Z/Vz':>15}"
-        f"{'Sigmas':^30} SOLN  DATA_START    DATA_END   REF. EPOCH",
-        f"{'':37}{'m/m/y':-^74}",
-        "-" * 155,
-    ]
-    for i, domes in enumerate(table.domes_of(stations)):
-        name, technique, code, soln = (re.sub(r"[^ -~]", "?", column[i]) for column in labels)
-        if not ids[i].startswith(domes or "\0"):
-            domes = code = ids[i]
-        if not re.fullmatch(r"\w[!-~]*", domes, re.ASCII) or domes in _TECHNIQUES:
-            raise PtrfError(f"The id {ids[i]!r} doesn't fit an SSC table. Write CSV or SINEX.")
-        # A run of decimals in a name would be read as the position.
-        name = re.sub(r"\.(?=\d)", ",", name)[:16]
-        technique = technique if technique in _TECHNIQUES else "----"
-        start = f"{domes:9} {name:16} {technique:>4} {'_'.join(code.split()) or '----':4}"
-        number = soln if re.fullmatch(r"\d{1,3}", soln) else "1"
-        dates = " ".join(to_sinex_date(epoch) for epoch in times[i])
-        lines.append(f"{start}{_fields(xyz[i], sigmas[i], 5)} {number:>4} {dates}")
-        if np.isfinite(velocities[i]).all():
-            lines.append(f"{domes:{len(start)}}{_fields(velocities[i], rates[i], 6)}")
-    return "\n".join([*lines, "-" * 155, *_extra_lines(stations), ""])
-
-
-def _row_keys(stations: GeoDataFrame) -> list[str]:
+def row_keys(stations: GeoDataFrame) -> list[str]:
     """Each row's id and start, which still tell it from the others if some are removed."""
     starts = map(to_sinex_date, table.epochs_of(stations, "valid_from"))
     return [f"{name} {start}" for name, start in zip(table.ids_of(stations), starts, strict=True)]
 
 
-def _extra_lines(stations: GeoDataFrame) -> Iterator[str]:
-    for field, names in _EXTRAS.items():
-        values = np.nan_to_num(table.numbers_of(stations, names)).round(12).tolist()
-        for key, vector in zip(_row_keys(stations), values, strict=True):
-            if any(vector):
-                yield f"{_EXTRA} {field} {key} {':'.join(map(repr, vector))}"
-
-
 def _add_extras(content: Content, stations: GeoDataFrame, lines: list[str]) -> None:
     found: dict[str, dict[str, list[float]]] = {}
     for number, line in enumerate(lines, 1):
-        if line.startswith(f"{_EXTRA} "):
+        if line.startswith(f"{EXTRA} "):
             with fields.at_line(content.source, number):
-                if len(words := line.split()[2:]) != 4 or words[0] not in _EXTRAS:
+                if len(words := line.split()[2:]) != 4 or words[0] not in EXTRAS:
                     raise PtrfError("the line is truncated or damaged.")
                 found.setdefault(words[0], {})[" ".join(words[1:3])] = fields.three_numbers(
                     words[3]
@@ -276,9 +229,4 @@ def _add_extras(content: Content, stations: GeoDataFrame, lines: list[str]) -> N
         vectors = {
             re.sub(r"^(\d{5}[MS]\d{3})-\S+", r"\1", k): v for k, v in vectors.items()
         } | vectors
-        stations[_EXTRAS[field]] = [vectors.get(key, [0.0] * 3) for key in _row_keys(stations)]
-
-
-def _fields(values: np.ndarray, sigmas: np.ndarray, digits: int) -> str:
-    text = "".join(f" {value:14.{digits}f}" for value in values)
-    return text + "".join(f" {sigma:9.6f}" for sigma in sigmas if np.isfinite(sigma))
+        stations[EXTRAS[field]] = [vectors.get(key, [0.0] * 3) for key in row_keys(stations)]

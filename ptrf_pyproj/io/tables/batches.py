@@ -15,6 +15,7 @@ from ptrf_pyproj.io.content import first_bytes, load, plain_content
 from ptrf_pyproj.io.tables import positions
 from ptrf_pyproj.io.tables.cells import HEADER_WITHIN, read_grid
 from ptrf_pyproj.io.tables.columns import Columns
+from ptrf_pyproj.io.tables.layout import find_layout
 from ptrf_pyproj.io.tables.stations import table_stations
 from ptrf_pyproj.io.tables.values import Grid
 from ptrf_pyproj.stations import table
@@ -66,15 +67,13 @@ def table_batches(
 ) -> Iterator[Batch]:
     """Each grid's points, in the layout of the first. Ids may be missing, or repeat."""
     first = next(grids)
-    layout, count = positions.find_layout(first, crs, fallback, geoid=True), 0
+    layout, count = find_layout(first, crs, fallback, geoid=True), 0
     labels = [role for role in ("frame", "crs") if role in layout.roles and crs is None]
     stated = {role: {None, *first.peek(role)} for role in labels}
     for grid in itertools.chain([first], grids):
         grid = replace(grid, roles=layout.roles)
         if any(not stated[role].issuperset(grid.peek(role)) for role in labels):
-            other = positions.find_layout(
-                replace(grid, roles=first.roles), crs, fallback, geoid=True
-            )
+            other = find_layout(replace(grid, roles=first.roles), crs, fallback, geoid=True)
             if other.own.crs != layout.own.crs:
                 cause = "the rows are in several frames. Split the file, or give crs=."
                 raise line_error(grid.source, grid.lines[0], cause)

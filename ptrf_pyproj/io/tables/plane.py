@@ -15,6 +15,7 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import from_xyz
 from ptrf_pyproj.geodesy.planes import Plane
 from ptrf_pyproj.io.tables import columns, positions
+from ptrf_pyproj.io.tables.layout import find_layout, table_crs
 from ptrf_pyproj.io.tables.rewriting import Cells, axes_label, rounded
 from ptrf_pyproj.io.tables.values import Grid
 
@@ -107,7 +108,7 @@ def plane_table(grid: Grid, given: CRS | None, expected: Plane | None) -> PlaneT
     )
     if heading.startswith(("ell", "hell", "hae")) and not (given and given.is_compound):
         crs = frames.horizontal(crs).to_3d()
-    layout = positions.find_layout(grid, crs, crs, geoid=True)
+    layout = find_layout(grid, crs, crs, geoid=True)
     grid, own = replace(grid, roles=layout.roles), layout.own
     roles = [role for each in layout.kinds for role in each.roles]
     others = tuple(role for role in (*roles, *layout.ignored) if role not in own.roles)
@@ -149,7 +150,7 @@ def stated_crs(grid: Grid, expected: CRS | None) -> CRS | None:
     """What the columns `frame` and `crs` say; `expected` if that agrees and says more."""
     if not any(any(grid.peek(role)) for role in {"frame", "crs"} & grid.roles.keys()):
         return expected
-    stated = positions.table_crs(grid, None, expected or frames.own_frame(frames.UNNAMED))
+    stated = table_crs(grid, None, expected or frames.own_frame(frames.UNNAMED))
     only_frame = not (stated.is_projected or stated.is_compound)
     return expected if expected and only_frame and registry.aligned(stated, expected) else stated
 

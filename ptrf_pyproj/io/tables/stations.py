@@ -14,6 +14,7 @@ from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.records import assemble, check_values, station_ids
 from ptrf_pyproj.io.tables import columns, positions
+from ptrf_pyproj.io.tables.layout import find_layout
 from ptrf_pyproj.io.tables.values import Grid
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.covariance import block_correlations, block_sigmas, correlation_blocks
@@ -25,7 +26,7 @@ def grid_stations(
     grid: Grid, crs: CRS | None, stem: str, height: float | None, as_points: bool = False
 ) -> GeoDataFrame:
     """The stations of a table whose columns hold their positions."""
-    layout = positions.find_layout(grid, crs, frames.own_frame(stem))
+    layout = find_layout(grid, crs, frames.own_frame(stem))
     grid = replace(grid, roles=layout.roles)
     return table_stations(
         grid, positions.read_positions(grid, layout, height), layout.own.crs, as_points
