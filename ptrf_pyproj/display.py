@@ -119,6 +119,12 @@ def with_decimals(table: pd.DataFrame, decimals: Mapping[str, Sequence[int]]) ->
     return marked
 
 
+def with_two_digits(errors: pd.DataFrame) -> pd.DataFrame:
+    """A table of errors, to be shown with two digits of each."""
+    names = errors.select_dtypes(float).columns
+    return with_decimals(errors, {name: decimals_for(errors[name]) for name in names})
+
+
 def parameter_table(
     values: pd.Series, sigmas: pd.DataFrame, units: Sequence[str], finest: Any, usual: Any = 3
 ) -> pd.DataFrame:

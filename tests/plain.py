@@ -68,7 +68,7 @@ SURFACE_TO_IERS = np.array([1] * 3 + [1 / RADIUS] * 4) / IERS
 
 
 def enu(xyz):
-    lon, lat, _ = np.radians(CART.transform(*xyz.T, direction="INVERSE"))
+    lon, lat, _ = np.radians(CART.transform(*xyz.T.tolist(), direction="INVERSE"))
     sl, cl, sp, cp = np.sin(lon), np.cos(lon), np.sin(lat), np.cos(lat)
     return np.transpose(
         [[-sl, cl, 0 * sl], [-sp * cl, -sp * sl, cp], [cp * cl, cp * sl, sp]], (2, 0, 1)

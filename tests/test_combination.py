@@ -250,7 +250,10 @@ def test_outliers_among_stations(full, random):
     ]
     assert list(result.statistics["rejected"]) == [0, 2, 0, 1]
     assert result.sigma0 == pytest.approx(1, abs=0.15)
-    with pytest.warns(PtrfWarning, match="far beyond their sigmas"):
+    with (
+        pytest.warns(PtrfWarning, match="dominated by"),
+        pytest.warns(PtrfWarning, match="far beyond their sigmas"),
+    ):
         assert combine(solutions, datum=FixedDatum("s0")).rejected.empty
 
 
@@ -337,3 +340,9 @@ def test_error_free_input_keeps_its_formal_errors(random):
     assert (result.full.stations["sx"] > 0.002 / np.sqrt(2)).all() and (
         result.full.stations["sx"] < 0.002
     ).all()
+
+
+def test_a_blunder_that_dominates_is_named():
+    solutions = {"a": "data/simulated_a.ssc", "b": "data/simulated_b.snx"}
+    with pytest.warns(PtrfWarning, match=r"dominated by 2 of the 116 observations \(12734S001\)"):
+        combine(solutions, datum=FixedDatum("a"))

@@ -238,6 +238,7 @@ def hostile_report(workplace):
         {name: ptrf.read_stations(A).assign(name=name), "b": B},
         datum=ptrf.FixedDatum("b"),
         sites=20,
+        reject=3.5,
         name=name,
     )
     ptrf.write_report(result, "report.html", inputs=[A])

@@ -268,7 +268,7 @@ def test_bad_input(random):
 def test_realistic_errors_against_the_truth(noise, formal, realistic):
     of_formal, of_realistic, said = regional.simulated(**noise, trials=25)
     assert formal[0] < of_formal < formal[1] and realistic[0] < of_realistic < realistic[1]
-    assert said > 0.4 if noise["shared"] else said < 0.1
+    assert said > 0.25 if noise["shared"] else said < 0.1
 
 
 @pytest.mark.parametrize("full", [False, True])
@@ -277,18 +277,17 @@ def test_realistic_errors_are_those_of_fits_without_each_region(full, random):
     matrix = plain.covariance(xyz.size, random) if full else np.eye(xyz.size) * 4e-6
     noisy = xyz + plain.noise(matrix, random) + 0.01 * np.sin(xyz[:, ::-1] / 2e6)
     source, target = plain.stations(xyz, None), ptrf.Solution(plain.stations(noisy, None), matrix)
-    fit, excess = estimate_helmert(source, target), 0
+    fit, found, expected = estimate_helmert(source, target), 0, 0
     for start in regions._STARTS:
         labels = regions.regions_of(xyz, start)
         for label in range(6):
             part = estimate_helmert(source[labels != label], target)
             change = (part.helmert.parameters("si") - fit.helmert.parameters("si")) ** 2
-            excess += (
-                (change - (part.cofactor - fit.cofactor).diagonal() * fit.sigma0**2) * 5 / 6 / 8
-            )
-    assert_allclose(
-        fit.realistic_sigmas("si") ** 2, fit.helmert.sigmas("si") ** 2 + excess.clip(0), rtol=1e-4
-    )
+            found += change * 5 / 6 / 8
+            expected += (part.cofactor - fit.cofactor).diagonal() * fit.sigma0**2 * 5 / 6 / 8
+    formal = fit.helmert.sigmas("si") ** 2
+    excess = (found / expected - 1).clip(0) * np.minimum(expected, 1.5 * formal)
+    assert_allclose(fit.realistic_sigmas("si") ** 2, formal + excess, rtol=1e-4)
     shuffled = estimate_helmert(source.sample(frac=1, random_state=1), target)
     assert_allclose(shuffled.realistic_sigmas(), fit.realistic_sigmas(), rtol=1e-6)
     assert estimate_helmert(source[:11], target).realistic_sigmas().isna().all()
@@ -299,7 +298,10 @@ def test_a_result_leads_with_what_matters(random):
     noisy = xyz + random.normal(0, 0.003, xyz.shape)
     noisy[:14] += np.arange(1, 15)[:, None] * 0.1
     sets = plain.stations(xyz), plain.stations(noisy)
-    with pytest.warns(PtrfWarning, match=r"of the 300 points \(P013, P012.*reject="):
+    with (
+        pytest.warns(PtrfWarning, match="far beyond"),
+        pytest.warns(PtrfWarning, match=r"of the 300 points \(P013, P012.*reject="),
+    ):
         estimate_helmert(*sets)
     fit = estimate_helmert(*sets, reject=5)
     text = str(fit)
@@ -307,3 +309,41 @@ def test_a_result_leads_with_what_matters(random):
     assert len(json.loads(fit.summary().to_json())["tables"]["Rejected"]) == 14
     value, sigma = fit.helmert.parameters()["tx"], fit.helmert.sigmas()["tx"]
     assert 0.1 < sigma < 1 and f"tx {value:z.2f} {sigma:.2f} " in " ".join(text.split())
+
+
+@pytest.mark.filterwarnings("ignore:The parameters are strongly")
+@pytest.mark.parametrize("count", [5, 8, 20])
+def test_a_blunder_among_few_points_is_named(count, random):
+    xyz = plain.patch(count, random)
+    for row in range(0, count, 3):
+        noisy = xyz + random.normal(0, 0.002, xyz.shape) + np.eye(count)[row, :, None]
+        with pytest.warns(PtrfWarning) as said:
+            estimate_helmert(plain.stations(xyz, None), plain.stations(noisy, None))
+        assert any(f"1 of the {count} points (P{row:03d})" in str(each.message) for each in said)
+
+
+@pytest.mark.filterwarnings("ignore:The parameters are strongly")
+def test_chance_and_rounding_are_no_regional_errors(random):
+    said = 0
+    for noise in [0.002] * 30 + [0] * 5:
+        xyz = np.vstack([plain.patch(37, random, size=10), plain.globe(3, random)])
+        fit = estimate_helmert(
+            plain.stations(xyz), plain.stations(xyz + 0.01 + random.normal(0, noise, xyz.shape))
+        )
+        said += "realistic errors" in str(fit)
+    assert said <= 2
+    crowded = np.repeat(plain.globe(3, random), 5, axis=0) + random.normal(0, 30, (15, 3))
+    assert (
+        estimate_helmert(plain.stations(crowded), plain.stations(crowded))
+        .realistic_sigmas()
+        .isna()
+        .all()
+    )
+
+
+def test_no_errors_are_shown_where_none_are_known(random):
+    xyz = plain.globe(1, random)
+    fit = estimate_helmert(
+        plain.stations(xyz, None), plain.stations(xyz + 0.0004, None), parameters=["tx", "ty", "tz"]
+    )
+    assert "tx 0.400 mm" in " ".join(str(fit).split()) and "Held: d, rx, ry, rz." in str(fit)

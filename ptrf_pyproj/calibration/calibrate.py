@@ -93,7 +93,7 @@ def calibrate_site(
     upward = fit_heights(first, second, raised, heights, reject)
     for part, ids in ((across, first.labels["id"]), (upward, first.labels["id"][raised])):
         if part and reject is None:
-            warn_if_dominated(part.local, part.estimate.test, list(ids), notes)
+            warn_if_dominated(part.problem, part.estimate, part.local, list(ids), notes)
         elif part:
             part.estimate.test.warn_if_gross(notes)
     if not raised.any() and np.isfinite([start[:, 2], end[:, 2]]).any() and not wanted:

@@ -55,6 +55,7 @@ class Part:
     estimate: solver.Estimate[FloatArray]
     table: pd.DataFrame
     local: LocalResiduals
+    problem: Planar
 
     @property
     def covariance(self) -> FloatArray:
@@ -79,7 +80,7 @@ def fit_part(problem: Planar, reject: float | None) -> Part:
         np.hstack(values), columns=ENU[axes] + SIGMA_ENU[axes] + LEAVE_ONE_OUT[axes]
     )
     normalized = local.normalized(estimate.test.yardstick)
-    return Part(estimate, table.assign(normalized=normalized, kept=estimate.kept), local)
+    return Part(estimate, table.assign(normalized=normalized, kept=estimate.kept), local, problem)
 
 
 def fit_heights(

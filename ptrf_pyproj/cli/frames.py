@@ -104,7 +104,7 @@ def realize(
 
     \b
     Example:
-      ptrf realize a=data/simulated_a.ssc b=data/simulated_b.snx --fix a --sites 20 -o out
+      ptrf realize a=data/simulated_a.ssc b=data/simulated_b.snx --fix a --sites 20 --reject 3.5
     """
     given = dict(locals())
     selection = {"sites": sites, "keep": o.ids(keep), "method": method, "weights": weights}

@@ -143,7 +143,7 @@ def _result(fit: Fit, rejects: bool) -> HelmertFit:
     if rejects:
         estimate.test.warn_if_gross(fit.notes)
     else:
-        warn_if_dominated(local, estimate.test, list(residuals["id"]), fit.notes)
+        warn_if_dominated(problem, estimate, local, list(residuals["id"]), fit.notes)
     used = residuals[estimate.kept]
     cofactor = estimate.parameter_cofactor
     if isinstance(problem, Horizontal):

@@ -11,16 +11,21 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import special
 
-from ptrf_pyproj.errors import listing, warn
 from ptrf_pyproj.estimation import solver
 from ptrf_pyproj.estimation.solver import Estimate, M, Problem, Undetermined
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, IntArray
-from ptrf_pyproj.stations.residuals import ROUNDING, GlobalTest, LocalResiduals, robust_scatter
+from ptrf_pyproj.stations.residuals import (
+    GROSS,
+    ROUNDING,
+    LocalResiduals,
+    dominating,
+    warn_of_dominating,
+)
 
 _TRIALS = 200  # with half the stations wrong, all triples miss with a chance of 1e-11
 _SCORED = 1000  # stations on which a trial is scored
-_GROSS = 6.0  # times the usual normalized residual
+_FEW = 40  # points
 _FREE_ROUNDS = 20  # after these, stations only leave, which ends any cycle
 
 
@@ -49,24 +54,22 @@ def solve_rejecting(problem: Problem[M], threshold: float | None) -> Estimate[M]
 
 
 def warn_if_dominated(
-    local: LocalResiduals, test: GlobalTest, ids: Sequence[str], notes: list[str]
+    problem: Problem,
+    estimate: Estimate,
+    local: LocalResiduals,
+    ids: Sequence[str],
+    notes: list[str],
 ) -> None:
     """For a fit without rejection: name a few gross errors that hold most of its χ²."""
-    ratios = np.where(abs(local.values) > ROUNDING, local.ratios, 0)
-    usual = max(robust_scatter(local.ratios[local.ratios != 0]), 1.0 if test.weighted else 0.0)
-    squares = (ratios**2).sum(axis=1)
-    worst = np.argsort(-squares, kind="stable")[: max(len(ids) // 20, min(len(ids) // 6, 3))]
-    worst = worst[abs(ratios[worst]).max(axis=1, initial=0) > _GROSS * usual]
-    if squares[worst].sum() <= squares.sum() / 2:
-        test.warn_if_gross(notes)
-        return
-    share = squares[worst].sum() / squares.sum()
-    warn(
-        f"{len(worst)} of the {len(ids)} points ({listing((ids[i] for i in worst), 5)}) hold "
-        f"{share:.0%} of the squared residuals, and dominate the fit. Check them, or give reject= "
-        "a threshold such as 3.5.",
-        notes,
-    )
+    if len(ids) >= _FEW:
+        worst, share = dominating([local], estimate.test.weighted)
+    else:  # a blunder spreads over all of a few points, so a robust fit must find it
+        robust = solve_rejecting(problem, GROSS)
+        worst, share = (
+            np.flatnonzero(~robust.kept),
+            1 - robust.test.chi2 / max(estimate.test.chi2, 1e-300),
+        )
+    warn_of_dominating([ids[i] for i in worst], share, f"{len(ids)} points", estimate.test, notes)
 
 
 def _robust_start(problem: Problem[M], threshold: float) -> Estimate[M]:

@@ -33,7 +33,7 @@ from ptrf_pyproj.stations.residuals import (
     wrms,
 )
 
-_MUCH = 2.0  # times the formal error; independent noise seldom gives that
+_MUCH, _CHANCE = 2.0, 0.005  # times the formal error; and how often independent noise may give it
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,27 +60,28 @@ class HelmertFit(Displayed):
         return self.test.sigma0
 
     @functools.cached_property
-    def _excess(self) -> FloatArray:
-        return self._jackknife.excess() if self._jackknife else np.full(len(self.cofactor), np.nan)
+    def _excess(self) -> tuple[FloatArray, FloatArray]:
+        unknown = np.full(len(self.cofactor), np.nan)
+        return self._jackknife.excess() if self._jackknife else (unknown, unknown)
 
     def realistic_sigmas(self, units: str = "iers") -> pd.Series:
         """The parameters' errors, with what stations share with their neighbours.
 
         They come from leaving out one of six regions at a time, and are never below the formal
-        ``helmert.sigmas()``. With fewer than twelve stations they are NaN.
+        ``helmert.sigmas()``. With fewer than twelve stations or six places they are NaN.
         """
         formal = self.helmert.sigmas(units)
-        return (formal**2 + self._excess / unit_sizes(units, len(formal)) ** 2) ** 0.5
+        return (formal**2 + self._excess[0] / unit_sizes(units, len(formal)) ** 2) ** 0.5
 
     @property
     def _on_errors(self) -> tuple[str, ...]:
-        formal = self.helmert.sigmas()
-        ratios = (self.realistic_sigmas()[formal > 0] / formal[formal > 0]).dropna()
+        ratios = (self.realistic_sigmas() / self.helmert.sigmas())[self._excess[1] < _CHANCE]
         if not (ratios > _MUCH).any():
             return ()
         return (
             f"The realistic errors are up to {ratios.max():.1f} times the formal ones "
-            f"({ratios.idxmax()}): neighbouring stations share errors. Quote the realistic ones.",
+            f"({ratios.idxmax()}): neighbouring stations seem to share errors. "
+            "Quote the realistic ones.",
         )
 
     @property
@@ -116,11 +117,10 @@ class HelmertFit(Displayed):
         both = both[["fit", "published", "difference", "sigma", "realistic"]].dropna(
             axis=1, how="all"
         )
-        decimals = decimals_for(self.helmert.finest_sigmas())
+        decimals = dict.fromkeys(both.columns, decimals_for(self.helmert.finest_sigmas()))
+        decimals |= {name: decimals_for(both[name]) for name in both.columns[3:]}
         table = both.reset_index(names="parameter").assign(unit=unit_labels("iers", len(both)))
-        return {
-            f"Beside {published.name}": with_decimals(table, dict.fromkeys(both.columns, decimals))
-        }
+        return {f"Beside {published.name}": with_decimals(table, decimals)}
 
     def _published(self) -> Helmert:
         """EPSG's transformation for the fit's own stations; if none holds them all, its widest."""
@@ -143,27 +143,33 @@ class HelmertFit(Displayed):
     def _ends(self) -> str:
         return f"{frame_name(self.helmert.source_crs)} → {frame_name(self.helmert.target_crs)}"
 
+    def _parameter_table(self) -> pd.DataFrame:
+        """With neither sigmas nor redundancy, the covariance is that of 1 m, and isn't shown."""
+        helmert, known = self.helmert, 1 if self.test.weighted or self.test.dof > 0 else np.nan
+        sigmas = helmert.sigmas().to_frame("sigma") * known
+        if (realistic := self.realistic_sigmas()).notna().all():
+            sigmas["realistic"] = realistic
+        units = unit_labels("iers", len(sigmas))
+        return parameter_table(helmert.parameters(), sigmas, units, helmert.finest_sigmas() * known)
+
     def summary(self) -> Summary:
         described = self.helmert.summary()
+        held = self.helmert.sigmas().index[self.cofactor.diagonal() == 0]
         verdict = (
             f"Fitted on {len(self.residuals)} stations; {len(self.rejected)} rejected.",
             self.test.verdict,
             *self._on_errors,
             *described.verdict,
+            *[f"Held: {', '.join(held)}."] * bool(len(held)),
         )
-        helmert, realistic = self.helmert, self.realistic_sigmas()
-        sigmas = pd.DataFrame({"sigma": helmert.sigmas(), "realistic": realistic}).dropna(axis=1)
-        units = unit_labels("iers", len(sigmas))
         tables = {
-            "Parameters": parameter_table(
-                helmert.parameters(), sigmas, units, helmert.finest_sigmas()
-            ),
+            "Parameters": self._parameter_table(),
             "Scatter [mm]": scatter_table(self.residuals),
             "Rejected": worst_first(in_millimetres(self.rejected)),
         }
         figures = {
             **described.figures,
-            "realistic_sigmas": realistic.to_dict(),
+            "realistic_sigmas": self.realistic_sigmas().to_dict(),
             "sigma0": self.sigma0,
             "stations": len(self.residuals),
             "rejected": [str(name) for name in self.rejected["id"]],

@@ -11,7 +11,7 @@ import pandas as pd
 from pyproj import CRS
 
 from ptrf_pyproj import registry
-from ptrf_pyproj.display import Displayed, Summary, decimals_for, with_decimals
+from ptrf_pyproj.display import Displayed, Summary, decimals_for, with_decimals, with_two_digits
 from ptrf_pyproj.errors import PtrfError, listing, within_memory
 from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames
@@ -148,6 +148,6 @@ class Transformations(Displayed, Mapping[str, Helmert]):
             "Parameters, frame → solution (position vector convention)": with_digits(
                 self.to_table(), self.values()
             ),
-            "Their standard errors": with_digits(self.to_table(sigmas=True), self.values()),
+            "Their standard errors": with_two_digits(self.to_table(sigmas=True)),
         }
         return Summary(f"Transformations from {registry.frame_name(self.frame)}", tables=tables)

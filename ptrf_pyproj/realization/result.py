@@ -9,7 +9,7 @@ import pandas as pd
 from geopandas import GeoDataFrame
 
 from ptrf_pyproj.combination.result import Combination
-from ptrf_pyproj.display import Displayed, Summary, worst_first
+from ptrf_pyproj.display import Displayed, Summary, with_two_digits, worst_first
 from ptrf_pyproj.errors import quietly
 from ptrf_pyproj.estimation.estimate import estimate_helmert
 from ptrf_pyproj.figures import maps
@@ -122,7 +122,7 @@ class Realization(Displayed):
         verdict = (
             f"The primary frame has {len(kept)} of {len(self.decisions)} points, at "
             f"{kept['site'].nunique()} sites; {len(self.selection.stations)} were chosen by the "
-            "criterion and the rest kept by rule.",
+            f"criterion, and {len(kept) - len(self.selection.stations)} kept by rule.",
             f"No parameter from it to the full frame exceeds {surface:.2f} mm at the surface.",
             f"Full frame: {self.full.test.verdict}",
             f"Primary frame: {primary.verdict[1]}",
@@ -134,7 +134,7 @@ class Realization(Displayed):
             "Table 1. Parameters, primary frame → each SSC": with_digits(
                 first.drop(columns=errors), helmerts, "paper"
             ),
-            "Their standard errors": with_digits(first[["ssc", *errors]], helmerts, "paper"),
+            "Their standard errors": with_two_digits(first[["ssc", *errors]]),
             "Table 2. Differences from the full frame's parameters": self.table2,
             "Largest residuals against the reference": self.full.worst_of_datum(),
             "Rejected": worst_first(in_millimetres(self.full.rejected)),

@@ -93,7 +93,8 @@ def _(fit: HelmertFit) -> Contents:
             "Horizontal residuals, target minus transformed source": (fit.plot, _MAP),
             **_vertical(fit, "Vertical residuals"),
         },
-        _fit_files(fit, "helmert.json", fit.helmert),
+        _fit_files(fit, "helmert.json", fit.helmert)
+        | {"parameters.csv": fit.summary().tables["Parameters"]},
         {"Stations and residuals": in_millimetres(fit.residuals)},
         published,
         {"source to target": fit.helmert.to_pipeline()},

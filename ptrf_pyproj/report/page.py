@@ -13,7 +13,7 @@ import pandas as pd
 import pyproj
 from matplotlib.figure import Figure
 
-from ptrf_pyproj.display import table_html
+from ptrf_pyproj.display import table_html, worst_first
 from ptrf_pyproj.files import PathLike, write_text
 from ptrf_pyproj.report.contents import Contents, Plot, Result, contents_of
 
@@ -41,7 +41,15 @@ def draw(contents: Contents) -> dict[str, bytes]:
 
 
 def _as_html(tables: Mapping[str, pd.DataFrame]) -> dict[str, str]:
-    return {caption: table_html(rows, _MOST_ROWS) for caption, rows in tables.items() if len(rows)}
+    return {caption: _table(rows) for caption, rows in tables.items() if len(rows)}
+
+
+def _table(rows: pd.DataFrame) -> str:
+    """Of too many residuals, the largest."""
+    if len(rows) <= _MOST_ROWS or "normalized" not in rows:
+        return table_html(rows, _MOST_ROWS)
+    note = f"<p>The {_MOST_ROWS:,} largest of {len(rows):,}. A CSV file of the folder has all.</p>"
+    return note + table_html(worst_first(rows)[:_MOST_ROWS])
 
 
 def report_html(

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from geopandas import GeoDataFrame
 
-from ptrf_pyproj.display import Displayed, Summary, decimals_for, with_decimals
+from ptrf_pyproj.display import Displayed, Summary, with_two_digits
 from ptrf_pyproj.errors import PtrfError, listing, require_positive, warn
 from ptrf_pyproj.figures import charts, maps
 from ptrf_pyproj.files import is_path
@@ -225,7 +225,6 @@ class Selection(Displayed):
     def summary(self) -> Summary:
         sigmas = self.sigmas
         errors = pd.DataFrame([sigmas.to_numpy()], columns=headings("iers", len(sigmas)))
-        decimals = {name: decimals_for(errors[name]) for name in errors.columns}
         figures = {
             "n": len(self.stations),
             "stations": list(table.ids_of(self.stations)),
@@ -236,7 +235,7 @@ class Selection(Displayed):
             "sigmas": sigmas.to_dict(),
         }
         tables = {
-            "Standard errors": with_decimals(errors, decimals),
+            "Standard errors": with_two_digits(errors),
             "Stations": table.station_list(self.stations),
         }
         title = f"Selection of {self._title}, by {self.method}"

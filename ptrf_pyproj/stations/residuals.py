@@ -1,12 +1,13 @@
 """Residuals in east, north and up, and the statistics that the solvers report on them."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 import scipy
 
-from ptrf_pyproj.errors import warn
+from ptrf_pyproj.errors import listing, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.stations.table import numbers_of
@@ -19,6 +20,7 @@ OUTLIER = "outlier, by its normalized residual"
 
 # A residual below this (m, or m/yr) is rounding, and is never an outlier.
 ROUNDING = 1e-5
+GROSS = 6.0  # times the usual normalized residual
 # The share of an observation's variance below which its residual says nothing.
 _NO_REDUNDANCY = 1e-11
 
@@ -163,6 +165,33 @@ def with_up(values: FloatArray) -> FloatArray:
 def robust_scatter(values: FloatArray) -> float:
     """The standard deviation that the median size of some values suggests."""
     return float(np.median(abs(np.asarray(values)))) / 0.6745 if len(values) else 0.0
+
+
+def dominating(parts: Sequence[LocalResiduals], weighted: bool) -> tuple[np.ndarray, float]:
+    """The rows with gross errors among the worst twentieth, and their share of the squares."""
+    ratios = [np.where(abs(each.values) > ROUNDING, each.ratios, 0) for each in parts]
+    every = np.concatenate([each.ratios.ravel() for each in parts])
+    usual = max(robust_scatter(every[every != 0]), 1.0 if weighted else 0.0)
+    squares = np.concatenate([(each**2).sum(axis=1) for each in ratios])
+    largest = np.concatenate([abs(each).max(axis=1) for each in ratios])
+    worst = np.argsort(-squares, kind="stable")[: max(len(squares) // 20, 3)]
+    worst = worst[largest[worst] > GROSS * usual]
+    return worst, float(squares[worst].sum() / max(squares.sum(), 1e-300))
+
+
+def warn_of_dominating(
+    names: Sequence[str], share: float, among: str, test: GlobalTest, notes: list[str]
+) -> None:
+    """Say if σ₀ is gross, and name those that hold over half of the squares."""
+    test.warn_if_gross(notes)
+    if not (len(names) and share > 0.5):
+        return
+    warn(
+        f"The fit is dominated by {len(names)} of the {among} ({listing(names, 5)}), with "
+        f"{share:.0%} of the squared residuals. Check them, or give reject= a threshold such as "
+        "3.5.",
+        notes,
+    )
 
 
 def wrms(residuals: pd.DataFrame) -> pd.Series:

@@ -1,6 +1,7 @@
 """Writing tables that are safe to open in a spreadsheet."""
 
-from collections.abc import Iterable
+import re
+from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any
 
@@ -39,6 +40,12 @@ def _as_text(cell: Any) -> Any:
     return f"'{cell}" if formula and not (NUMBER.fullmatch(cell) or DMS.fullmatch(cell)) else cell
 
 
+def _for_a_sheet(cell: Any) -> Any:
+    """A workbook can't hold control characters."""
+    text = _as_text(cell)
+    return re.sub(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", text) if isinstance(text, str) else text
+
+
 def write_table(columns: pd.DataFrame, path: Path) -> None:
     """CSV, TSV or xlsx, by the extension."""
     write_tables([columns], path)
@@ -47,17 +54,16 @@ def write_table(columns: pd.DataFrame, path: Path) -> None:
 def write_tables(batches: Iterable[pd.DataFrame], path: Path) -> None:
     """One table from batches of rows. A workbook is written whole."""
     if path.suffix.lower() == ".xlsx":
-        whole = pd.concat(map(_safe, batches))
-        whole.replace(r"[\x00-\x08\x0b\x0c\x0e-\x1f]", " ", regex=True).to_excel(path, index=False)
+        pd.concat(_safe(batch, _for_a_sheet) for batch in batches).to_excel(path, index=False)
         return
     separator = "\t" if path.suffix.lower() == ".tsv" else ","
     for number, batch in enumerate(batches):
         _safe(batch).to_csv(path, index=False, sep=separator, mode="a", header=not number)
 
 
-def _safe(columns: pd.DataFrame) -> pd.DataFrame:
-    safe = columns.rename(columns=_as_text)
+def _safe(columns: pd.DataFrame, text: Callable[[Any], Any] = _as_text) -> pd.DataFrame:
+    safe = columns.rename(columns=text)
     for number in (n for n, dtype in enumerate(safe.dtypes) if dtype.kind in "OU"):
-        cells = [_as_text(cell) for cell in safe.iloc[:, number].tolist()]
+        cells = [text(cell) for cell in safe.iloc[:, number].tolist()]
         safe.isetitem(number, pd.array(cells, dtype=object))
     return safe
