@@ -346,3 +346,17 @@ def test_a_blunder_that_dominates_is_named():
     solutions = {"a": "data/simulated_a.ssc", "b": "data/simulated_b.snx"}
     with pytest.warns(PtrfWarning, match=r"dominated by 2 of the 116 observations \(12734S001\)"):
         combine(solutions, datum=FixedDatum("a"))
+
+
+def test_a_datum_that_is_zero_only_at_its_own_epoch_is_another_frame(random):
+    stations = ptrf.stations_from_xyz(
+        plain.names(8), plain.globe(8, random), sigma=0.001, crs="ITRF2014", epoch=2020.0
+    )
+    published = Helmert.from_epsg("ETRF2014", "ITRF2014")
+    rates = published.parameters().to_numpy()[7:]
+    link = Helmert.from_parameters(
+        [0] * 7, rates=rates, epoch=1989.0, source_crs="ETRF2014", target_crs="ITRF2014"
+    )
+    frame = combine({"a": stations, "b": stations}, datum=FixedDatum("a", link)).stations
+    assert frame.crs.name == "ETRF2014"
+    assert_allclose(frame.ptrf.xyz, link.inverse().apply(stations).ptrf.xyz, 0, 1e-5)

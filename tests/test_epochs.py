@@ -273,3 +273,38 @@ def test_our_own_plate_fixed_frame_takes_no_plate(points):
     fixed = PlateModel.published("EURA").to_helmert(2010).apply(points)
     with pytest.raises(PtrfError, match="fixed to EURA"):
         fixed.ptrf.to_crs(fixed.crs, to_epoch=2030, velocity="plate:EURA")
+
+
+@pytest.mark.parametrize("spell", [str.lower, str.upper, str.title])
+@pytest.mark.parametrize(
+    "names",
+    [
+        ("vx vy vz", "sx sy sz", "svx svy svz"),
+        ("ve vn vu", "se sn su", "sve svn svu"),
+        ("ve vn", "se sn", "sve svn"),
+        ("vx vy vz", "se sn", "svx svy svz"),
+        ("ve vn vu", "sx sy sz", "sve svn svu"),
+    ],
+)
+def test_sigmas_grow_in_any_spelling(names, spell, points, tmp_path):
+    velocities, sigmas, rates = ([spell(name) for name in text.split()] for text in names)
+    layer = points[["geometry"]].assign(epoch=2000.0)
+    layer[velocities], layer[sigmas], layer[rates] = 0.01, 0.003, 0.0002
+    layer.ptrf.to_file(tmp_path / "in.gpkg")
+    run("transform", tmp_path / "in.gpkg", tmp_path / "out.gpkg", "--to-epoch", "2020")
+    for moved in (
+        layer.ptrf.to_crs(layer.crs, to_epoch=2020),
+        geopandas.read_file(tmp_path / "out.gpkg"),
+    ):
+        close(moved[sigmas], 0.005, 1e-7)
+        assert moved.columns.str.lower().is_unique
+
+
+@pytest.mark.parametrize("names", ["sx sy sz", "SX SY SZ", "se sn su", "SE SN SU", "se sn"])
+def test_the_parameters_errors_join_the_points_own(names, points):
+    layer = points[["geometry"]].assign(**dict.fromkeys(names.split(), 0.003))
+    shift = ptrf.Helmert.from_parameters([1] * 3 + [0] * 4, sigmas=[4] * 3 + [0] * 4)
+    moved = shift.apply(layer, add_uncertainty=True)
+    close(moved[names.split()], 0.005, 1e-7)
+    if len(names.split()) == 3:
+        close(moved.rename(columns=str.lower)[S], 0.005, 1e-7)

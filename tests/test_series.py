@@ -302,3 +302,46 @@ def test_a_typed_list_of_jumps(write):
         ptrf.stack(series, align=False, discontinuities=write("id,date\n,2011-06-01\n"))
     with pytest.raises(PtrfError, match="has no id"):
         ptrf.stack(series.assign(id=None), align=False)
+
+
+@pytest.fixture(params=["csv", "gpkg", "parquet"])
+def long_file(request, weekly, tmp_path):
+    """Saves a long table in one of the formats, with these headings."""
+
+    def save(**headings):
+        rows, path = (
+            weekly.series()[["id", "epoch", "geometry"]],
+            tmp_path / f"long.{request.param}",
+        )
+        rows = rows.rename(columns=headings)
+        if request.param == "csv":
+            xyz = dict(zip("xyz", rows.ptrf.xyz.T, strict=True))
+            rows.drop(columns="geometry").assign(**xyz).to_csv(path, index=False)
+        else:
+            rows.ptrf.to_file(path)
+        return path
+
+    return save
+
+
+def test_tables_and_layers_take_the_same_headings(long_file):
+    wanted = ptrf.read_series(long_file())
+    for found in (
+        ptrf.read_series(long_file(id="Station", epoch="EPOCH")),
+        ptrf.read_series(
+            long_file(id="Marke", epoch="Zeit"), columns={"id": "Marke", "epoch": "Zeit"}
+        ),
+    ):
+        assert list(found["id"]) == list(wanted["id"])
+        close(found["epoch"], wanted["epoch"])
+        close(found.ptrf.xyz, wanted.ptrf.xyz)
+
+
+def test_a_reading_option_acts_or_is_named(long_file):
+    path = long_file()
+    for name in ("colums", "epoch", "psd", "discontinuities"):
+        with pytest.raises(PtrfError, match=f"{name}="):
+            ptrf.read_series(path, **{name: 2020})
+    for name in ("vel", "unflagged", "unconstrain"):
+        with pytest.warns(PtrfWarning, match=f"without {name}="):
+            ptrf.read_series(path, **{name: True})

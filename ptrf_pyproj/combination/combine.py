@@ -119,6 +119,8 @@ def combine(
             "Two solutions see only the sum of their variances: the factors aren't separable.",
             notes,
         )
+    if allow_epoch_mismatch and velocities:
+        warn("With velocities=True no station is moved, so allow_epoch_mismatch= is idle.", notes)
     if psd is not None and not velocities:
         _warn_if_nothing_moves(inputs, resolved, notes)
     motion = Motion(breaks, equal_velocities) if velocities else None
@@ -189,8 +191,9 @@ def _frame(datums: Sequence[FixedDatum | Reference], inputs: Inputs, name: str |
         like = known = first.stations.crs
     else:
         like = next(member.stations.crs for member in inputs.members if member.name == first.name)
-        moved = first.helmert is not None and any(first.helmert.model.values)
-        known = first.helmert.source_crs if first.helmert and moved else like
+        known, link = like, first.helmert
+        if link and (any(link.model.values) or any(link.model.rates)):
+            known = link.source_crs
     if name is None and known is not None and len(datums) == 1 and not frames.is_unnamed(known):
         return registry.geographic(known)
     return frames.own_frame(name or "Combined frame", like)

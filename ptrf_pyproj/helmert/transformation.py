@@ -443,6 +443,8 @@ class Helmert(Displayed):
         )
         if hasattr(gdf, "map_partitions"):
             return layers.by_partition(gdf, run)
+        if add_uncertainty and station_columns.other_spellings(gdf):
+            return layers.in_usual_spelling(gdf, run)
         layer = layers.layer_of(gdf)
         if add_uncertainty and (self.covariance is None or isinstance(layer, GeoSeries)):
             raise PtrfError(

@@ -11,6 +11,7 @@ from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.layers import station_columns
 from ptrf_pyproj.layers.apply import layer_of
 from ptrf_pyproj.layers.change import Points
+from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
 
 
@@ -22,7 +23,12 @@ def with_parameter_errors(result: Any, points: Points, model: Model, covariance:
         rows[points.rows] = with_rates(design, epochs - model.epoch)
     else:
         rows[points.rows] = np.pad(design, ((0, 0), (0, 3), (0, 0)))
-    station_columns.add_errors(layer, rows @ covariance @ rows.mT)
+    blocks = rows @ covariance @ rows.mT
+    own = station_columns.local_errors(layer, points, table.LOCAL_SIGMAS)
+    station_columns.add_local_errors(layer, points, blocks[:, :3, :3])
+    if own is not None and "sx" not in layer:
+        blocks[:, :3, :3] += own
+    station_columns.add_errors(layer, blocks)
     if not isinstance(result, Solution) or result.covariance is None:
         return result
     added = linalg.sandwich(rows[:, : result.width].reshape(-1, len(covariance)), covariance)

@@ -30,8 +30,6 @@ def has_use_for(path: Path, option: str) -> bool:
     """Whether a reading option means anything for a file."""
     if option == "layer":
         return layers.is_layer(path) or first_bytes(path, 2) == b"PK"
-    if option == "unflagged":
-        return file_format(path).flags_rows
     if option == "columns":
         return file_format(path, mapped=True).takes(option)
     return all(each.takes(option) for each in known.ALL) or file_format(path).takes(option)

@@ -44,9 +44,14 @@ def point_coordinates(points: GeoDataFrame, grid: Grid) -> FloatArray:
 
 
 def read_points(
-    path: Path, crs: CRS | None, layer: str | None, mapping: columns.Columns, height: float | None
+    path: Path,
+    crs: CRS | None,
+    layer: str | None,
+    mapping: columns.Columns,
+    height: float | None,
+    as_points: bool = False,
 ) -> Solution:
-    """Any point layer. Its attributes are recognised as the columns of a table are."""
+    """Any point layer, whose attributes are a table's columns to `table_stations`."""
     info = layers.layer_info(path, layer)
     batches = with_times(info, layers.read_batches(info))
     points = pd.concat(with_index_columns(batch, info) for batch in batches)
@@ -58,7 +63,7 @@ def read_points(
     coordinates = point_coordinates(points, grid)
     if (flat := np.isnan(coordinates[:, 2])).any():
         coordinates[flat, 2] = table_heights(grid, height, crs)[flat] / frames.height_unit(crs)
-    stations = table_stations(grid, to_xyz(coordinates, crs), crs)
+    stations = table_stations(grid, to_xyz(coordinates, crs), crs, as_points)
     if not flat.all() and frames.leaves_height_unit_open(crs):
         warn(f"{crs.name} states no unit for Z, which is taken to be in metres.", grid.notes)
     if info.epoch is not None:

@@ -1,6 +1,7 @@
 """Reading time series of positions: from many solutions, long tables, or stations' own files."""
 
 import glob
+import inspect
 from collections import Counter
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
@@ -17,11 +18,11 @@ from ptrf_pyproj.display import Progress, no_progress
 from ptrf_pyproj.errors import PtrfError, listing, warn, warning_once
 from ptrf_pyproj.files import PathLike, is_path, on_disk
 from ptrf_pyproj.geodesy import frames
-from ptrf_pyproj.io import layers
-from ptrf_pyproj.io.content import load
+from ptrf_pyproj.io.content import load, stem_of
 from ptrf_pyproj.io.formats import known
 from ptrf_pyproj.io.inputs import StationsLike, for_fit
 from ptrf_pyproj.io.kinds import file_format, warn_of_unused
+from ptrf_pyproj.io.points import read_points
 from ptrf_pyproj.io.reading import read_solution
 from ptrf_pyproj.io.records import station_ids
 from ptrf_pyproj.io.tables.cells import read_grid
@@ -32,6 +33,7 @@ SeriesLike: TypeAlias = (
     GeoDataFrame | PathLike | Iterable[StationsLike] | Mapping[str, StationsLike]
 )
 _KEPT = [*table.LABELS, "point", "epoch", *table.SIGMAS, "solution"]
+_FOR_MOVING = ("epoch", "psd", "discontinuities", "allow_epoch_mismatch")
 
 
 def series_files(paths: Iterable[PathLike]) -> list[Path]:
@@ -60,12 +62,15 @@ def read_series(
     """A row for each station and epoch, from files, folders or patterns, or from station sets.
 
     A file is one solution (SINEX, SSC, CRD), a long table with ids and dates, or a station's
-    series (NGL's tenv3 and txyz2, PBO's pos). The options are those of `read_solution`.
+    series (NGL's tenv3 and txyz2, PBO's pos). The options are those of `read_solution`,
+    except the ones that move stations in time.
 
     >>> series = read_series("data/simulated_series.csv")
     >>> series["id"].nunique(), series["epoch"].nunique()
     (12, 156)
     """
+    options = {name: v for name, v in options.items() if v is not None and v is not False}
+    _check_options(options)
     given, notes = None if crs is None else registry.as_crs(crs), []
     parts: list[GeoDataFrame] = []
     sources = _sources(paths)
@@ -100,6 +105,17 @@ def _sources(paths: Any) -> list[tuple[str, Any]]:
     return [(path.name if distinct else str(path), path) for path in files]
 
 
+def _check_options(options: dict[str, Any]) -> None:
+    known_options = inspect.signature(read_solution).parameters.keys() - {"path"}
+    if unknown := options.keys() - known_options:
+        raise PtrfError(f"Unknown option {listing(f'{name}=' for name in sorted(unknown))}.")
+    if moving := [f"{name}=" for name in _FOR_MOVING if name in options]:
+        raise PtrfError(
+            f"A series keeps each row at its own epoch, so it is read without {listing(moving)}. "
+            "A stack takes an epoch, post-seismic models and discontinuities."
+        )
+
+
 def _rows(source: Any, crs: CRS | None, options: dict[str, Any]) -> GeoDataFrame | None:
     """None for a companion of the solutions, such as a VEL file."""
     if not is_path(source):
@@ -108,20 +124,32 @@ def _rows(source: Any, crs: CRS | None, options: dict[str, Any]) -> GeoDataFrame
         return for_fit(source).stations
     with on_disk(source) as path:
         kind = file_format(path, options.get("encoding"), "columns" in options)
+        if kind.read:
+            return for_fit(read_solution(path, crs=crs, **options)).stations
+        if not (kind.read_series or kind in (known.TABLE, known.LAYER)):
+            return None
+        warn_of_unused(path.name, kind, options)
         if kind.read_series:
-            warn_of_unused(path.name, kind, options.keys() - {"encoding"})
             return kind.read_series(replace(load(path, options.get("encoding")), crs=crs)).stations
-        if kind is known.TABLE:
-            warn_of_unused(path.name, kind, options)
-            content = load(path, options.get("encoding"))
-            grid = read_grid(content, options.get("columns") or {}, options.get("layer"))
-            rows = grid_stations(grid, crs, content.stem, options.get("height"), as_points=True)
-            alone = not {"id", "code", "name", "site", "domes"} & grid.roles.keys()
-            return rows.assign(id=content.stem, site=content.stem) if alone else rows
-        if kind is known.LAYER:
-            rows = layers.read_whole(path, options.get("layer"))
-            return rows if crs is None else rows.set_crs(crs, allow_override=True)
-        return for_fit(read_solution(path, crs=crs, **options)).stations if kind.read else None
+        return _long_table(path, kind, crs, options)
+
+
+def _long_table(
+    path: Path, kind: known.Format, crs: CRS | None, options: dict[str, Any]
+) -> GeoDataFrame:
+    """The rows of a table or a layer. Without ids they are of one station, named as the file."""
+    columns, layer, height = (
+        options.get("columns") or {},
+        options.get("layer"),
+        options.get("height"),
+    )
+    if kind is known.LAYER:
+        rows = read_points(path, crs, layer, columns, height, as_points=True).stations
+    else:
+        grid = read_grid(load(path, options.get("encoding")), columns, layer)
+        rows = grid_stations(grid, crs, stem_of(path), height, as_points=True)
+    alone = "numbered" in rows.attrs
+    return rows.assign(id=stem_of(path), site=stem_of(path)) if alone else rows
 
 
 def _joined(parts: list[GeoDataFrame], notes: list[str]) -> GeoDataFrame:

@@ -39,6 +39,12 @@ def by_partition(lazy: Any, run: Callable[[Any], Any]) -> Any:
     return result
 
 
+def in_usual_spelling(layer: Any, run: Callable[[Any], Any]) -> Any:
+    """What `run` makes of a layer whose VX, SX and the like are renamed for the while."""
+    names = station_columns.other_spellings(layer)
+    return run(layer.rename(columns=names)).rename(columns={b: a for a, b in names.items()})
+
+
 def apply_change(
     data: Any,
     change: Change,
@@ -48,6 +54,10 @@ def apply_change(
     drift: Drift | None = None,
 ) -> Any:
     """A changed copy of a GeoDataFrame, a GeoSeries or a `Solution`, in the second CRS."""
+    if station_columns.other_spellings(data):
+        return in_usual_spelling(
+            data, lambda usual: apply_change(usual, change, crss, timing, height, drift)
+        )
     data = data.current() if isinstance(data, Solution) else data
     layer = layer_of(data)
     crss = _with_heights(layer.geometry, *crss)

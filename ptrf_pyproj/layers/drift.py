@@ -13,11 +13,11 @@ from ptrf_pyproj.errors import PtrfError, quietly, warn
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
-from ptrf_pyproj.geodesy.design import enu_axes, from_local
+from ptrf_pyproj.geodesy.design import from_local
 from ptrf_pyproj.layers import station_columns
 from ptrf_pyproj.layers.change import Change, Moved, Points
 from ptrf_pyproj.layers.timing import Timing
-from ptrf_pyproj.stations import covariance, motion, segments, table, terms
+from ptrf_pyproj.stations import motion, segments, table, terms
 from ptrf_pyproj.stations.motion import Velocities
 from ptrf_pyproj.stations.solution import Solution
 
@@ -122,7 +122,7 @@ class InTime:
         self, stations: GeoDataFrame, points: Points, own: BoolArray, elapsed: FloatArray
     ) -> tuple[FloatArray, FloatArray | None]:
         """The covariances of the model's velocities; and of the rows' own, if they state any."""
-        blocks = station_columns.local_velocity_errors(stations, points)
+        blocks = station_columns.local_errors(stations, points, table.LOCAL_VELOCITY_SIGMAS)
         if blocks is None and "svx" in stations:
             sigmas = np.nan_to_num(table.numbers_of(stations, table.VELOCITY_SIGMAS))
             blocks = sigmas[:, :, None] ** 2 * np.eye(3)
@@ -135,17 +135,14 @@ class InTime:
         elapsed[points.rows] = self.drift.to_epoch - np.asarray(points.epochs())
         own = np.isfinite(self._own[0][:, 0]) if self._own else np.zeros(len(stations), bool)
         _comment(stations, self.drift.to_epoch, elapsed != 0)
-        local = station_columns.spelt(stations, table.LOCAL_SIGMAS)
+        local = station_columns.spelt_local(stations, table.LOCAL_SIGMAS)
         if not (local or set(table.SIGMAS) <= set(stations.columns)):
             return moved
         modelled, stated = self._velocity_errors(stations, points, own, elapsed)
         if stated is None and abs(elapsed[own]).max(initial=0) > 1:
             warn("The velocities have no sigmas, so those of the positions haven't grown.")
         growth = modelled if stated is None else modelled + stated
-        if local:
-            axes, rates = enu_axes(points.xyz), np.zeros((len(stations), 3))
-            rates[points.rows] = covariance.block_sigmas(axes @ growth[points.rows] @ axes.mT)
-            stations[local] = np.hypot(table.numbers_of(stations, local), rates * elapsed[:, None])
+        station_columns.add_local_errors(stations, points, growth * elapsed[:, None, None] ** 2)
         if "sx" not in stations:
             return moved
         # Every batch and partition gets the same columns.

@@ -32,11 +32,23 @@ def own_velocities(layer: Any) -> tuple[FloatArray, bool] | None:
     return np.pad(values, ((0, 0), (0, 3 - len(names)))), names[0].lower() == "ve"
 
 
+def other_spellings(layer: Any) -> dict[str, str]:
+    """Each column of velocities or errors that is not in lower case → its usual name."""
+    groups = (
+        table.VELOCITIES,
+        table.SIGMAS,
+        table.CORRELATIONS,
+        table.VELOCITY_SIGMAS,
+        table.RATE_CORRELATIONS,
+    )
+    pairs = (pair for names in groups for pair in zip(spelt(layer, names), names, strict=False))
+    return {own: usual for own, usual in pairs if own != usual}
+
+
 def is_stations(layer: Any) -> bool:
     """Whether a layer has velocities or sigmas that must follow its points."""
-    has_sigmas = set(getattr(layer, "columns", ())).issuperset(table.SIGMAS)
-    others = (table.VELOCITIES, _HORIZONTAL, table.LOCAL_SIGMAS)
-    return has_sigmas or any(spelt(layer, names) for names in others)
+    groups = (table.VELOCITIES, table.SIGMAS, _HORIZONTAL, table.LOCAL_SIGMAS[:2])
+    return any(spelt(layer, names) for names in groups)
 
 
 def spelt(layer: Any, names: list[str]) -> list[str]:
@@ -44,6 +56,11 @@ def spelt(layer: Any, names: list[str]) -> list[str]:
     own = {str(name).lower(): name for name in getattr(layer, "columns", ())}
     own |= {name: name for name in names if name in getattr(layer, "columns", ())}
     return [own[name] for name in names] if own.keys() >= set(names) else []
+
+
+def spelt_local(layer: Any, names: list[str]) -> list[str]:
+    """As `spelt`, for east, north and up, of which the last may be lacking."""
+    return spelt(layer, names) or spelt(layer, names[:2])
 
 
 def station_points(layer: GeoDataFrame, crs: CRS, timing: Timing, height: float) -> Points:
@@ -70,7 +87,7 @@ def carry(result: GeoDataFrame, points: Points, moved: Moved) -> FloatArray:
     ):
         if names and not _too_fast(result, names):
             result[names] = np.einsum("nij,nj->ni", matrix, table.numbers_of(result, names)) + added
-    local = spelt(result, table.LOCAL_VELOCITIES) or spelt(result, _HORIZONTAL)
+    local = spelt_local(result, table.LOCAL_VELOCITIES)
     if local and not _too_fast(result, local):
         old, new = (np.full((len(result), len(local), 3), np.nan) for _ in range(2))
         old[points.rows], new[points.rows] = (
@@ -103,11 +120,19 @@ def add_errors(result: GeoDataFrame, blocks: FloatArray) -> None:
     covariance.store_blocks(result, covariance.station_blocks(result) + added)
 
 
-def local_velocity_errors(layer: GeoDataFrame, points: Points) -> FloatArray | None:
-    """The covariances, (n, 3, 3), that the columns sve, svn and svu give."""
-    if not (names := spelt(layer, table.LOCAL_VELOCITY_SIGMAS)):
+def add_local_errors(result: GeoDataFrame, points: Points, blocks: FloatArray) -> None:
+    """Add geocentric 3×3 covariances to any se, sn and su of a layer being built."""
+    if names := spelt_local(result, table.LOCAL_SIGMAS):
+        axes, added = enu_axes(points.xyz), np.zeros((len(result), 3))
+        added[points.rows] = covariance.block_sigmas(axes @ blocks[points.rows] @ axes.mT)
+        result[names] = np.hypot(table.numbers_of(result, names), added[:, : len(names)])
+
+
+def local_errors(layer: GeoDataFrame, points: Points, usual: list[str]) -> FloatArray | None:
+    """The covariances, (n, 3, 3), that these sigmas in east, north and up give."""
+    if not (names := spelt_local(layer, usual)):
         return None
-    blocks = np.zeros((len(layer), 3, 3))
-    sigmas = np.nan_to_num(table.numbers_of(layer, names))[points.rows]
-    blocks[points.rows] = covariance.local_blocks(points.xyz, sigmas)
+    blocks, sigmas = np.zeros((len(layer), 3, 3)), np.zeros((len(layer), 3))
+    sigmas[:, : len(names)] = np.nan_to_num(table.numbers_of(layer, names))
+    blocks[points.rows] = covariance.local_blocks(points.xyz, sigmas[points.rows])
     return blocks

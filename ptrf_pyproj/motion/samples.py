@@ -12,7 +12,7 @@ from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.io.inputs import StationsLike, for_fit
-from ptrf_pyproj.layers.station_columns import own_velocities, spelt
+from ptrf_pyproj.layers.station_columns import own_velocities, spelt, spelt_local
 from ptrf_pyproj.motion.model import point_xyz
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.epochs import typical_epoch
@@ -65,7 +65,7 @@ def samples_of(stations: StationsLike, least: int) -> Samples:
 
 
 def _sigmas(rows: GeoDataFrame, axes: FloatArray, notes: list[str]) -> FloatArray:
-    if names := spelt(rows, table.LOCAL_VELOCITY_SIGMAS) or spelt(rows, ["sve", "svn"]):
+    if names := spelt_local(rows, table.LOCAL_VELOCITY_SIGMAS):
         sigmas = np.pad(table.numbers_of(rows, names), ((0, 0), (0, 3 - len(names))))
     else:
         variances = table.numbers_of(rows, table.VELOCITY_SIGMAS) ** 2

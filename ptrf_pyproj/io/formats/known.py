@@ -37,6 +37,8 @@ class Format:
         """Whether a reading option means anything here."""
         if option == "encoding":
             return self is not LAYER
+        if option == "unflagged":
+            return self.flags_rows
         return option in self.options or not any(option in each.options for each in ALL)
 
     def solution(self, content: Content, options: Mapping[str, Any]) -> Solution:
