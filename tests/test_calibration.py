@@ -7,6 +7,7 @@ import warnings
 import geopandas
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import shapely
 from pyproj import CRS, Transformer
@@ -410,3 +411,18 @@ def test_surveyors_levels_and_a_site_s_geojson(random, tmp_path):
 def test_a_fit_that_is_no_good_says_so(change, options, cause, random):
     with pytest.warns(PtrfWarning):
         assert cause in " ".join(fitted(*change(control(random)[0]), **options).notes)
+
+
+def test_geoparquet_claims_no_orientation_that_a_mirror_has_reversed(random, tmp_path):
+    site, grid = control(random, 5, 0.002, scale=1)
+    with pytest.warns(PtrfWarning, match="swapped"):
+        fitted(site[:, [1, 0, 2]], grid).save(tmp_path / "fit.json")
+    source, target = tmp_path / "in.parquet", tmp_path / "out.parquet"
+    geopandas.GeoDataFrame(geometry=[shapely.box(0, 0, 9, 9)]).to_parquet(source)
+    stored = pq.read_table(source)
+    geo = json.loads(stored.schema.metadata[b"geo"])
+    geo["columns"]["geometry"]["orientation"] = "counterclockwise"
+    pq.write_table(stored.replace_schema_metadata({"geo": json.dumps(geo)}), source)
+    command("transform", source, target, "--helmert", tmp_path / "fit.json")
+    assert not geopandas.read_parquet(target).geometry[0].exterior.is_ccw
+    assert b"orientation" not in pq.read_schema(target).metadata[b"geo"]

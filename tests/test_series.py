@@ -345,3 +345,10 @@ def test_a_reading_option_acts_or_is_named(long_file):
     for name in ("vel", "unflagged", "unconstrain"):
         with pytest.warns(PtrfWarning, match=f"without {name}="):
             ptrf.read_series(path, **{name: True})
+
+
+def test_a_long_table_is_told_from_a_set_of_stations(long_file):
+    path = long_file()
+    assert "time series" in run("info", path).output
+    with pytest.raises(PtrfError, match=r"duplicate row.*read_series"):
+        ptrf.read_stations(path)

@@ -1,5 +1,6 @@
 """What a file holds, whichever kind it is."""
 
+from pathlib import Path
 from typing import Any
 
 from ptrf_pyproj.display import Summary
@@ -9,6 +10,7 @@ from ptrf_pyproj.io import layers
 from ptrf_pyproj.io.content import load
 from ptrf_pyproj.io.formats import known
 from ptrf_pyproj.io.reading import read_solution
+from ptrf_pyproj.io.records import IsSeries
 from ptrf_pyproj.io.series import read_series
 from ptrf_pyproj.io.side_files import read_discontinuities, read_psd, read_station_list
 from ptrf_pyproj.io.tables.cells import read_grid
@@ -23,8 +25,7 @@ def describe(path: PathLike, **options: Any) -> Summary:
             content := load(path, options.get("encoding")), "columns" in options
         )
         if found.read_series:
-            rows = read_series(path, **options)
-            return Solution(rows, source=content.source, format=found.name).summary()
+            return _series(path, found.name, options)
         kind = found.name
         if kind.startswith("PSD") or kind in ("discontinuities", "list"):
             unused = [f"{name}=" for name in options if name != "encoding" and options[name]]
@@ -40,4 +41,13 @@ def describe(path: PathLike, **options: Any) -> Summary:
             grid = read_grid(content, options.get("columns") or {}, options.get("layer"))
             if holds_ties(grid):
                 return table_ties(grid).summary()
-    return read_solution(path, **options).summary()
+    try:
+        return read_solution(path, **options).summary()
+    except IsSeries:
+        if not layers.is_layer(path) and found is not known.TABLE:
+            raise
+        return _series(path, "time series", options)
+
+
+def _series(path: PathLike, kind: str, options: dict[str, Any]) -> Summary:
+    return Solution(read_series(path, **options), source=Path(path).name, format=kind).summary()

@@ -88,7 +88,19 @@ def _column(crs: CRS | None, old: Mapping[str, Any]) -> dict[str, Any]:
         column["geometry_types"] = []
     if crs and not crs.is_geographic:
         column.pop("edges", None)
+    if not _same_way_round(old.get("crs", {"type": "GeographicCRS"}), column["crs"]):
+        column.pop("orientation", None)
     return column
+
+
+def _same_way_round(old: Any, new: Any) -> bool:
+    """Whether rings surely keep their sense, by two CRSs' JSON. A site grid may be mirrored."""
+    return (
+        isinstance(old, dict)
+        and isinstance(new, dict)
+        and old.get("type") in ("GeographicCRS", "ProjectedCRS")
+        and all(old.get(key) == new.get(key) for key in ("type", "conversion"))
+    )
 
 
 def _with_boxes(table: Any, boxes: Mapping[str, str], source: Any) -> Any:

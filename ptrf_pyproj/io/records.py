@@ -68,6 +68,10 @@ def series_of(content: Content, records: list[Record], frame: CRS, name: str) ->
     )
 
 
+class IsSeries(PtrfError):
+    """A file has its stations at several epochs each."""
+
+
 def from_records(content: Content, records: list[Record], frame: CRS) -> GeoDataFrame:
     """Stations from records with `line`, `x`, `y`, `z`, `domes`, `code` and any other column."""
     if not records:
@@ -90,7 +94,14 @@ def assemble(
     segment = columns[[name for name in ("id", "soln", *table.SPAN) if name in columns]]
     if (again := segment.duplicated().to_numpy()).any():
         name = table.ids_of(columns)[again.argmax()]
-        cause = f"duplicate row for station {name}. Remove it, or give each row its own time span."
+        cause = f"duplicate row for station {name}."
+        if "epoch" in columns and not segment.assign(epoch=columns["epoch"]).duplicated().any():
+            cause += (
+                " Its epoch differs: give a time series to read_series or stack, and each segment "
+                "its own time span."
+            )
+            raise IsSeries(str(line_error(source, lines[int(again.argmax())], cause)))
+        cause += " Remove it, or give each row its own time span."
         require_lines(~again, source, lines, cause)
     return table.build_stations(columns, xyz, frame)
 

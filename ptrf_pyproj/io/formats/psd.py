@@ -9,7 +9,10 @@ from ptrf_pyproj.errors import PtrfError, line_error
 from ptrf_pyproj.geodesy.dates import SINEX_DATE, as_epoch
 from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.content import Content
-from ptrf_pyproj.io.sinex.blocks import Sinex
+from ptrf_pyproj.io.sinex.blocks import (
+    ESTIMATE,
+    Sinex,
+)
 from ptrf_pyproj.stations.postseismic import TERM_COLUMNS, PostSeismic
 
 _MODELS = {
@@ -70,7 +73,7 @@ def read_psd_sinex(sinex: Sinex) -> PostSeismic:
     """Amplitudes (m) and relaxation times (yr), paired in order within each event."""
     sites = sinex.sites()
     groups: dict[tuple[Any, ...], dict[str, list[Any]]] = {}
-    for entry in sinex.entries("SOLUTION/ESTIMATE"):
+    for entry in sinex.entries(ESTIMATE):
         if found := SINEX_TERM.fullmatch(entry.kind):
             domes = sites.get((entry.code, entry.point), {}).get("domes") or ""
             key = (entry.code, domes, entry.epoch, found[3].replace("H", "U"), found[2].lower())

@@ -14,6 +14,10 @@ from ptrf_pyproj.io.content import Content
 from ptrf_pyproj.io.sinex.outline import Block, error_at, find_blocks
 from ptrf_pyproj.stations.discontinuities import DISCONTINUITY_COLUMNS
 
+ESTIMATE, MATRIX_ESTIMATE = "SOLUTION/ESTIMATE", "SOLUTION/MATRIX_ESTIMATE"
+APRIORI, MATRIX_APRIORI = "SOLUTION/APRIORI", "SOLUTION/MATRIX_APRIORI"
+NORMAL_MATRIX, NORMAL_VECTOR = "SOLUTION/NORMAL_EQUATION_MATRIX", "SOLUTION/NORMAL_EQUATION_VECTOR"
+
 _DATE = re.compile(SINEX_DATE)
 
 SegmentKey = tuple[str, str, str]  # site code, point code, solution number

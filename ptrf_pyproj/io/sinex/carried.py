@@ -11,9 +11,15 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.linalg import Matrix
 from ptrf_pyproj.io.content import Content
 from ptrf_pyproj.io.sinex import normals
-from ptrf_pyproj.io.sinex.blocks import Sinex
+from ptrf_pyproj.io.sinex.blocks import (
+    ESTIMATE,
+    MATRIX_APRIORI,
+    NORMAL_MATRIX,
+    NORMAL_VECTOR,
+    Sinex,
+)
 from ptrf_pyproj.io.sinex.matrix import read_matrix
-from ptrf_pyproj.io.sinex.reader import ESTIMATE, KINDS, parameters_of
+from ptrf_pyproj.io.sinex.reader import KINDS, parameters_of
 from ptrf_pyproj.stations.solution import Solution
 
 
@@ -60,15 +66,15 @@ def _all_of(sinex: Sinex, block: str) -> normals.Parameters:
 def _renumbered(sinex: Sinex, parameters: normals.Parameters, scale: float) -> Carried:
     apriori, order = normals.apriori_entries(sinex, parameters)
     matrices, vector = {}, None
-    if normals.APRIORI in sinex.blocks:
-        kind = normals.kind_of(sinex, normals.APRIORI)
+    if MATRIX_APRIORI in sinex.blocks:
+        kind = normals.kind_of(sinex, MATRIX_APRIORI)
         rows = np.array([entry.number - 1 if entry else order for entry in apriori])
-        matrix = linalg.submatrix(read_matrix(sinex, normals.APRIORI, order + 1), rows)
-        matrices[f"{normals.APRIORI} L {kind}"] = matrix * (scale if kind == "COVA" else 1)
+        matrix = linalg.submatrix(read_matrix(sinex, MATRIX_APRIORI, order + 1), rows)
+        matrices[f"{MATRIX_APRIORI} L {kind}"] = matrix * (scale if kind == "COVA" else 1)
     if normals.has_normal_equations(sinex):
-        listed = _all_of(sinex, normals.NORMAL_VECTOR)
+        listed = _all_of(sinex, NORMAL_VECTOR)
         if [e.key for e in listed.entries] == [e.key for e in parameters.entries]:
-            matrices[f"{normals.NORMAL_MATRIX} L"], vector = normals.normal_equations(sinex, listed)
+            matrices[f"{NORMAL_MATRIX} L"], vector = normals.normal_equations(sinex, listed)
     pairs = list(zip(apriori, parameters.entries, strict=True))
     return Carried(
         [entry.constraint for entry in parameters.entries],

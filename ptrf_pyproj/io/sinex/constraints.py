@@ -9,26 +9,34 @@ from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.linalg import Matrix
 from ptrf_pyproj.io.sinex import normals, scales
-from ptrf_pyproj.io.sinex.blocks import Entry, Sinex
+from ptrf_pyproj.io.sinex.blocks import (
+    APRIORI,
+    ESTIMATE,
+    MATRIX_APRIORI,
+    MATRIX_ESTIMATE,
+    NORMAL_MATRIX,
+    NORMAL_VECTOR,
+    Entry,
+    Sinex,
+)
 from ptrf_pyproj.io.sinex.matrix import MAX_DENSE_ORDER, read_matrix, require_order
-from ptrf_pyproj.io.sinex.normals import APRIORI, Parameters
+from ptrf_pyproj.io.sinex.normals import Parameters
 from ptrf_pyproj.stations.solution import Constrained
 
 _RESOLVED = 1e-8  # the smallest eigenvalue of a correlation matrix that is safe to invert
-VALUES = "SOLUTION/APRIORI"
-_KEPT = (VALUES, APRIORI, normals.NORMAL_VECTOR, normals.NORMAL_MATRIX)
+_KEPT = (APRIORI, MATRIX_APRIORI, NORMAL_VECTOR, NORMAL_MATRIX)
 
 
 def as_stated(sinex: Sinex, parameters: Parameters, scale: float) -> Constrained:
     """The constraints as the file has them, with its blocks on them if it has any."""
     header = re.search(r"^%=SNX.*:\d{5} +\S +\d+ +([012])", sinex.content.head(), re.M)
     code = min(int(header[1]) if header else 2, *(entry.constraint for entry in parameters.entries))
-    if VALUES not in sinex.blocks:
+    if APRIORI not in sinex.blocks:
         return Constrained(code, tight=code == 0)
     # An a priori sigma near the estimate's own is what decides that estimate.
     pairs = zip(normals.apriori_entries(sinex, parameters)[0], parameters.entries, strict=True)
     tight = code == 0 or any(prior and 0 < prior.sigma < 2 * own.sigma for prior, own in pairs)
-    names = ("SOLUTION/STATISTICS", "SOLUTION/ESTIMATE", *_KEPT)
+    names = ("SOLUTION/STATISTICS", ESTIMATE, *_KEPT)
     return Constrained(code, tight, b"".join(map(sinex.whole_block, names)), scale)
 
 
@@ -36,21 +44,21 @@ def remove(
     sinex: Sinex, parameters: Parameters, covariance: Matrix, scale: float
 ) -> tuple[FloatArray, FloatArray, bool]:
     """The free solution, N = C⁻¹ − C₀⁻¹ and N·(x − x₀) = C⁻¹·(x̂ − x₀); and whether none stay."""
-    require_order(sinex, normals.ESTIMATE, len(parameters.entries), MAX_DENSE_ORDER)
+    require_order(sinex, MATRIX_ESTIMATE, len(parameters.entries), MAX_DENSE_ORDER)
     apriori, order = normals.apriori_entries(sinex, parameters)
     start = np.array([(a or e).value for a, e in zip(apriori, parameters.entries, strict=True)])
     sigmas = np.array([entry.sigma if entry else 0.0 for entry in apriori])
     weights, lost, notes = *_matrix_weights(sinex, apriori, order), sinex.content.notes
     # Where the matrix has nothing for a parameter, its STD_DEV is its constraint.
     alone = np.flatnonzero((weights.diagonal() == 0) & (sigmas > 0) & (lost == 0))
-    if APRIORI in sinex.blocks and VALUES not in sinex.blocks:
-        raise PtrfError(f"{sinex.source} lacks {VALUES}, so its constraints can't be removed.")
+    if MATRIX_APRIORI in sinex.blocks and APRIORI not in sinex.blocks:
+        raise PtrfError(f"{sinex.source} lacks {APRIORI}, so its constraints can't be removed.")
     if not (weights.any() or len(alone)):
         warn(f"{sinex.source} reports no a priori constraints to remove.", notes)
         return parameters.values, covariance, False
     total = linalg.spd_inverse(linalg.dense(covariance), f"{sinex.source}: the covariance")
     if weights.any():
-        is_normal = normals.kind_of(sinex, APRIORI) == "INFO"
+        is_normal = normals.kind_of(sinex, MATRIX_APRIORI) == "INFO"
         usual = scales.variance_factor(sinex) if is_normal else scale
         weights /= scales.constraint_scale(sinex, weights, sigmas, total, usual)
     weights[alone, alone] = sigmas[alone] ** -2.0
@@ -60,7 +68,7 @@ def remove(
         if entry.constraint == 0 and weight == 0
     ]
     if parameters.width == 3:  # velocities that only some stations have are not in the matrix
-        unlisted += [e.code for e in sinex.entries(VALUES) if e.kind == "VELX" and e.sigma > 0]
+        unlisted += [e.code for e in sinex.entries(APRIORI) if e.kind == "VELX" and e.sigma > 0]
     if lost:
         warn(
             f"{sinex.source}: {lost} constraints are too tight for the file's digits, and stay.",
@@ -83,10 +91,13 @@ def _matrix_weights(
     """MATRIX_APRIORI as weights, unscaled, and how many directions it can't resolve."""
     present = np.flatnonzero([entry is not None for entry in apriori])
     entries, weights = [entry for entry in apriori if entry], np.zeros((len(apriori),) * 2)
-    if APRIORI not in sinex.blocks or not entries:
+    if MATRIX_APRIORI not in sinex.blocks or not entries:
         return weights, 0
-    rows, kind = np.array([entry.number - 1 for entry in entries]), normals.kind_of(sinex, APRIORI)
-    matrix = linalg.dense(linalg.submatrix(read_matrix(sinex, APRIORI, order), rows))
+    rows, kind = (
+        np.array([entry.number - 1 for entry in entries]),
+        normals.kind_of(sinex, MATRIX_APRIORI),
+    )
+    matrix = linalg.dense(linalg.submatrix(read_matrix(sinex, MATRIX_APRIORI, order), rows))
     if kind == "INFO":
         weights[np.ix_(present, present)] = matrix
         return weights, 0
@@ -107,7 +118,7 @@ def _known_inverse(sinex: Sinex, covariance: FloatArray) -> tuple[FloatArray, in
     strengths, directions = np.linalg.eigh(covariance / np.outer(sigmas, sigmas))
     if (strengths < -_RESOLVED).any():
         cause = "the a priori covariance is not positive definite."
-        raise sinex.error_at(sinex.blocks[APRIORI].start - 1, cause)
+        raise sinex.error_at(sinex.blocks[MATRIX_APRIORI].start - 1, cause)
     lost = int((strengths < _RESOLVED).sum())
     scaled = directions[:, lost:] / sigmas[:, None]
     return scaled / strengths[lost:] @ scaled.T, lost

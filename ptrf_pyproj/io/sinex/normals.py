@@ -13,12 +13,17 @@ from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
 from ptrf_pyproj.geodesy.design import surface_design, with_rates
 from ptrf_pyproj.geodesy.linalg import Matrix, NotPositiveDefinite
 from ptrf_pyproj.io.sinex import scales
-from ptrf_pyproj.io.sinex.blocks import Entry, Sinex
+from ptrf_pyproj.io.sinex.blocks import (
+    APRIORI,
+    ESTIMATE,
+    MATRIX_ESTIMATE,
+    NORMAL_MATRIX,
+    NORMAL_VECTOR,
+    Entry,
+    Sinex,
+)
 from ptrf_pyproj.io.sinex.matrix import MAX_DENSE_ORDER, read_matrix, require_order
 from ptrf_pyproj.io.sinex.outline import UNMARKED
-
-ESTIMATE, APRIORI = "SOLUTION/MATRIX_ESTIMATE", "SOLUTION/MATRIX_APRIORI"
-NORMAL_MATRIX, NORMAL_VECTOR = "SOLUTION/NORMAL_EQUATION_MATRIX", "SOLUTION/NORMAL_EQUATION_VECTOR"
 
 # Against the mean weight of a coordinate: below the first, a datum direction counts as free;
 # the second is the weight that it then gets, a sigma a thousand times a coordinate's.
@@ -67,12 +72,12 @@ def _not_positive(sinex: Sinex, entry: Entry) -> PtrfError:
 
 def read_covariance(sinex: Sinex, parameters: Parameters) -> tuple[Matrix, float]:
     """The stations' part of MATRIX_ESTIMATE, as a covariance; and any odd factor that it needed."""
-    kind = kind_of(sinex, ESTIMATE)
+    kind = kind_of(sinex, MATRIX_ESTIMATE)
     sigmas = np.array([entry.sigma for entry in parameters.entries])
     if kind == "INFO":
         covariance = _invert_information(sinex, parameters)
     else:
-        whole = read_matrix(sinex, ESTIMATE, parameters.order)
+        whole = read_matrix(sinex, MATRIX_ESTIMATE, parameters.order)
         covariance = linalg.submatrix(whole, parameters.rows)
     if kind == "CORR":
         covariance = from_correlations(covariance, sigmas)
@@ -104,8 +109,8 @@ def _require_covariance(sinex: Sinex, parameters: Parameters, covariance: Matrix
 
 
 def _invert_information(sinex: Sinex, parameters: Parameters) -> Matrix:
-    require_order(sinex, ESTIMATE, parameters.order, MAX_DENSE_ORDER)
-    normal, _ = _eliminate_others(sinex, ESTIMATE, parameters, np.zeros(parameters.order))
+    require_order(sinex, MATRIX_ESTIMATE, parameters.order, MAX_DENSE_ORDER)
+    normal, _ = _eliminate_others(sinex, MATRIX_ESTIMATE, parameters, np.zeros(parameters.order))
     try:
         return linalg.inverse(normal, "The normal matrix")
     except NotPositiveDefinite as error:
@@ -129,7 +134,7 @@ def _eliminate_others(
 
 def apriori_entries(sinex: Sinex, parameters: Parameters) -> tuple[list[Entry | None], int]:
     """Each parameter's line of APRIORI, and the order of MATRIX_APRIORI."""
-    listed = sinex.entries("SOLUTION/APRIORI")
+    listed = sinex.entries(APRIORI)
     by_key = {entry.key: entry for entry in listed}
     order = max([parameters.order] + [entry.number for entry in listed])
     return [by_key.get(entry.key) for entry in parameters.entries], order
@@ -159,7 +164,7 @@ def solve_normal_equations(sinex: Sinex, parameters: Parameters) -> tuple[FloatA
             raise line_error(sinex.source, entry.line, cause)
         start.append(apriori.value)
     values, cofactor = solve_free(sinex, parameters, np.array(start), normal, vector)
-    stated = {entry.key: entry.sigma for entry in sinex.entries("SOLUTION/ESTIMATE")}
+    stated = {entry.key: entry.sigma for entry in sinex.entries(ESTIMATE)}
     sigmas = np.array([stated.get(entry.key, 0.0) for entry in parameters.entries])
     factor = scales.variance_factor(sinex, explained=float(vector @ (values - start)))
     factor = scales.normal_scale(sinex, sigmas, normal, factor)

@@ -15,7 +15,14 @@ from ptrf_pyproj.io.content import Content
 from ptrf_pyproj.io.header_frames import header_frame, labelled_frame
 from ptrf_pyproj.io.records import XYZ, from_records, station_ids
 from ptrf_pyproj.io.sinex import constraints, labels, normals
-from ptrf_pyproj.io.sinex.blocks import Entry, SegmentKey, Sinex
+from ptrf_pyproj.io.sinex.blocks import (
+    ESTIMATE,
+    MATRIX_ESTIMATE,
+    NORMAL_VECTOR,
+    Entry,
+    SegmentKey,
+    Sinex,
+)
 from ptrf_pyproj.io.sinex.outline import stated_count
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.discontinuities import with_spans
@@ -24,7 +31,6 @@ from ptrf_pyproj.stations.terms import DECAY
 
 KINDS = ("STAX", "STAY", "STAZ", "VELX", "VELY", "VELZ")
 _UNITS = {"STA": ("m",), "VEL": ("m/y", "m/yr", "m/a")}
-ESTIMATE = "SOLUTION/ESTIMATE"
 
 Segments = dict[SegmentKey, dict[str, Entry]]
 
@@ -35,10 +41,10 @@ def read_sinex(content: Content, unconstrain: bool = False) -> Solution:
     entries = sinex.entries(ESTIMATE)
     estimated = any(entry.kind in KINDS for entry in entries)
     if from_normals := normals.has_normal_equations(sinex) and (unconstrain or not estimated):
-        entries = sinex.entries(normals.NORMAL_VECTOR)
+        entries = sinex.entries(NORMAL_VECTOR)
     segments, parameters = parameters_of(sinex, entries)
     _check_count(sinex, len(entries))
-    if from_normals or normals.ESTIMATE in sinex.blocks:
+    if from_normals or MATRIX_ESTIMATE in sinex.blocks:
         _require_distinct_indices(sinex, entries)
     covariance: Matrix | None
     if from_normals:
@@ -77,7 +83,7 @@ def _estimates(
     sinex: Sinex, parameters: normals.Parameters, unconstrain: bool
 ) -> tuple[FloatArray, Matrix | None, Constrained]:
     covariance, scale = None, 1.0
-    if normals.ESTIMATE in sinex.blocks:
+    if MATRIX_ESTIMATE in sinex.blocks:
         covariance, scale = normals.read_covariance(sinex, parameters)
     elif unconstrain:
         raise PtrfError(f"{sinex.source} has no matrix, so its constraints can't be removed.")
