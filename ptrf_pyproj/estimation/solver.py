@@ -98,6 +98,8 @@ class Estimate(Generic[M]):
     cofactor: FloatArray
     to_parameters: FloatArray
     test: GlobalTest
+    weighted_rows: FloatArray  # W·A and W·v, by kept point
+    weighted_residuals: FloatArray
 
     @property
     def parameter_cofactor(self) -> FloatArray:
@@ -126,9 +128,21 @@ def solve(problem: Problem[M], kept: BoolArray) -> Estimate[M]:
     residuals = problem.misclosures(model)
     used = residuals[kept].ravel()
     unknowns = len(cofactor) - round(np.trace(prior @ cofactor @ prior.T))
-    test = GlobalTest(float(used @ weight.times(used)), len(used) - unknowns, problem.weighted)
+    pulled, shape = weight.times(used), residuals[kept].shape
+    test = GlobalTest(float(used @ pulled), len(used) - unknowns, problem.weighted)
     to_parameters = problem.to_stated(model, linear.to_parameters)
-    return Estimate(model, kept, residuals, weight, linear.rows, cofactor, to_parameters, test)
+    return Estimate(
+        model,
+        kept,
+        residuals,
+        weight,
+        linear.rows,
+        cofactor,
+        to_parameters,
+        test,
+        weighted.reshape(*shape, -1),
+        pulled.reshape(shape),
+    )
 
 
 def _require_determined(design: FloatArray, prior: FloatArray) -> None:
@@ -141,11 +155,6 @@ def _require_determined(design: FloatArray, prior: FloatArray) -> None:
         )
 
 
-def _weighted_rows(estimate: Estimate) -> FloatArray:
-    design = estimate.rows[estimate.kept]
-    return estimate.weight.times(design.reshape(-1, design.shape[2])).reshape(design.shape)
-
-
 def local_residuals(problem: Problem, estimate: Estimate) -> LocalResiduals:
     """Residuals with their own errors. For a point left out, that is its prediction error.
 
@@ -153,7 +162,7 @@ def local_residuals(problem: Problem, estimate: Estimate) -> LocalResiduals:
     """
     count, axes = estimate.rows.shape[2], problem.axes()
     gain = np.zeros_like(estimate.rows)
-    gain[estimate.kept] = _weighted_rows(estimate) @ estimate.cofactor
+    gain[estimate.kept] = estimate.weighted_rows @ estimate.cofactor
     rows = estimate.rows.reshape(len(axes), -1, count)
     spread = linalg.times(problem.covariance, gain.reshape(-1, count))
     cross = spread.reshape(rows.shape) @ rows.mT
@@ -168,9 +177,9 @@ def leave_one_out(problem: Problem, estimate: Estimate, removable: BoolArray) ->
     It is NaN where no such fit exists, and for the points that weren't kept.
     """
     residuals, rows = estimate.residuals[estimate.kept], estimate.rows[estimate.kept]
-    weighted = _weighted_rows(estimate)
+    weighted = estimate.weighted_rows
     own = estimate.weight.blocks(residuals.shape[1])
-    tested = estimate.weight.times(residuals.ravel()).reshape(*residuals.shape, 1)
+    tested = estimate.weighted_residuals[:, :, None]
     good = removable[estimate.kept]
     slack = (own - weighted @ estimate.cofactor @ weighted.mT)[good]
     shift = estimate.cofactor @ weighted[good].mT @ np.linalg.solve(slack, tested[good])
