@@ -352,3 +352,10 @@ def test_a_long_table_is_told_from_a_set_of_stations(long_file):
     assert "time series" in run("info", path).output
     with pytest.raises(PtrfError, match=r"duplicate row.*read_series"):
         ptrf.read_stations(path)
+
+
+@pytest.mark.parametrize("cell", ["", "NaN", "inf", "#DIV/0!", "about 2010"])
+def test_a_bad_epoch_is_named_by_its_line(cell, write):
+    rows = "".join(f"A,{epoch},6378137,0,0\n" for epoch in (2010, cell, 2012))
+    with pytest.raises(PtrfError, match=r"long\.csv, line 3"):
+        ptrf.read_series(write(f"id,epoch,x,y,z\n{rows}", "long.csv"))

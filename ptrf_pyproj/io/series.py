@@ -19,6 +19,7 @@ from ptrf_pyproj.errors import PtrfError, listing, warn, warning_once
 from ptrf_pyproj.files import PathLike, is_path, on_disk
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.io.content import load, stem_of
+from ptrf_pyproj.io.fields import require_lines
 from ptrf_pyproj.io.formats import known
 from ptrf_pyproj.io.inputs import StationsLike, for_fit
 from ptrf_pyproj.io.kinds import file_format, warn_of_unused
@@ -148,6 +149,9 @@ def _long_table(
     else:
         grid = read_grid(load(path, options.get("encoding")), columns, layer)
         rows = grid_stations(grid, crs, stem_of(path), height, as_points=True)
+        if "epoch" in grid.roles:
+            dated = np.isfinite(grid.epochs("epoch"))
+            require_lines(dated, grid.source, grid.lines, "the epoch is missing.")
     alone = "numbered" in rows.attrs
     return rows.assign(id=stem_of(path), site=stem_of(path)) if alone else rows
 
