@@ -12,6 +12,7 @@ import ptrf_pyproj as ptrf
 from ptrf_pyproj.geodesy.frames import own_frame
 from ptrf_pyproj.registry import in_frame
 from tests import plain
+from tests.sites import turned
 from tests.weekly import Weekly
 
 A_TO_B = [24, 30, -61, 4.6, 0.3, -0.2, 0.1]  # mm, ppb, mas
@@ -99,8 +100,7 @@ def write_site(folder):
     """A mine grid turned by −18°. P5 is wrong by 20 cm in the map grid."""
     random = np.random.default_rng(15)
     site = random.uniform([1000, 2000, 90], [1500, 2300, 110], (8, 3)).round(3)
-    flat = 0.9996 * np.exp(np.radians(-18) * 1j) * (site[:, 0] + 1j * site[:, 1])
-    grid = np.column_stack([flat.real, flat.imag, site[:, 2]]) + np.array([512000, 5399000, 212.5])
+    grid = turned(site)
     grid += random.normal(0, 0.004, grid.shape)
     grid[4, 0] += 0.2
     for name, values in (("site", site), ("site_utm", grid)):

@@ -8,23 +8,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
-from numpy.testing import assert_allclose
 from pyproj import CRS, Transformer
-from typer.testing import CliRunner
 
 import ptrf_pyproj as ptrf
 from ptrf_pyproj import PlateModel, PtrfError, PtrfWarning
-from ptrf_pyproj.cli import app
 from ptrf_pyproj.errors import quietly
 from tests import plain
+from tests.tools import close
+from tests.tools import command as run
 
 V, S = ["vx", "vy", "vz"], ["sx", "sy", "sz"]
 ALICE = [[-4052052.6588, 4212835.9938, -2545104.6946]]
 OPUS = "id,x,y,z,epoch,vx,vy,vz\nA,-2124258.504,-3787360.891,4656407.181,2024.9968,-0.01444,0.00044,-0.00634\n"
-
-
-def close(found, wanted, metres=1e-5):
-    assert_allclose(found, wanted, rtol=0, atol=metres)
 
 
 def by_proj(xyz, years, plate="EURA"):
@@ -39,12 +34,6 @@ def by_proj(xyz, years, plate="EURA"):
 @pytest.fixture
 def points(random):
     return plain.stations(plain.patch(6, random), crs="ITRF2020", epoch=2005)
-
-
-def run(*arguments):
-    result = CliRunner().invoke(app, list(map(str, arguments)))
-    assert result.exit_code == 0, result.output
-    return result
 
 
 @pytest.mark.parametrize("command", ["transform", "convert"])

@@ -15,7 +15,8 @@ from ptrf_pyproj.errors import quietly
 from ptrf_pyproj.geodesy.frames import geocentric as geocentric_crs
 from tests import plain
 from tests.history import PSD
-from tests.test_epochs import close, run
+from tests.tools import close
+from tests.tools import command as run
 from tests.weekly import Weekly
 
 V, PARAMETERS = ["vx", "vy", "vz"], ["tx", "ty", "tz", "d", "rx", "ry", "rz"]

@@ -15,7 +15,8 @@ import ptrf_pyproj as ptrf
 from ptrf_pyproj import PlateModel, PtrfError, PtrfWarning, VelocityField
 from ptrf_pyproj.errors import quietly
 from tests import plain
-from tests.test_epochs import close, run
+from tests.tools import close
+from tests.tools import command as run
 
 LOCAL, SIGMAS = ["ve", "vn", "vu"], ["sve", "svn", "svu"]
 SPIN = np.array([-0.4e-9, -2.5e-9, 3.7e-9])

@@ -17,7 +17,7 @@ from ptrf_pyproj.helmert.published import SameFrame
 from ptrf_pyproj.layers.apply import with_geometry
 from ptrf_pyproj.layers.geometry import map_vertices
 from ptrf_pyproj.layers.station_columns import spelt
-from ptrf_pyproj.stations.table import crs_of
+from ptrf_pyproj.stations.table import crs_of, geometry_columns
 
 Layer = TypeVar("Layer", GeoDataFrame, GeoSeries)
 
@@ -88,7 +88,7 @@ def warn_of_unmoved(layer: GeoDataFrame | GeoSeries) -> None:
     """Name the columns that would have to turn with the points."""
     if isinstance(layer, GeoSeries):
         return
-    names = [name for name in layer if layer[name].dtype.name == "geometry"]
+    names = geometry_columns(layer)
     names.remove(layer.geometry.name)
     for pair in filter(None, (spelt(layer, each) for each in _ALONG_AXES)):
         alike = pair[0][0] in "sS" and layer[pair[0]].equals(layer[pair[1]])

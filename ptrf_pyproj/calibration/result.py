@@ -22,7 +22,7 @@ from ptrf_pyproj.files import PathLike
 from ptrf_pyproj.geodesy import frames, linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray, as_floats, finite_floats
 from ptrf_pyproj.geodesy.conversions import join_steps
-from ptrf_pyproj.geodesy.planes import SITE_UNITS, Plane, affine_step
+from ptrf_pyproj.geodesy.planes import Plane, affine_step, nearest_unit
 from ptrf_pyproj.helmert import storage
 from ptrf_pyproj.io.tables.plane import warn_of_open_unit
 from ptrf_pyproj.layers import apply as layers
@@ -245,7 +245,7 @@ class SiteCalibration(Displayed):
     def summary(self) -> Summary:
         values, sigmas = self.parameters(), self.sigmas()
         units = [plane_model.UNITS.get(name, "") for name in values.index]
-        unit = min(SITE_UNITS, key=lambda name: abs(SITE_UNITS[name] - self.site.unit))
+        unit = nearest_unit(self.site.unit)
         form = [f"{self.model} model", f"heights: {self.heights}", f"site in {unit}"]
         form += ["mirrored"] * self.mirrored + ["rotation anticlockwise"]
         verdict = [f"Fitted on {len(self.residuals)} points; {len(self.rejected)} rejected."]

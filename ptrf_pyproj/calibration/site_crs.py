@@ -12,7 +12,7 @@ from pyproj import CRS, Transformer
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
-from ptrf_pyproj.geodesy.planes import SITE_UNITS, affine_step
+from ptrf_pyproj.geodesy.planes import affine_step, nearest_unit
 
 _TOLERANCE = 1e-5  # m
 _UNIT_NAMES = {"ft": "foot", "usft": "US survey foot", "in": "inch"}
@@ -50,10 +50,9 @@ def _moved(source: CRS, target: CRS, points: FloatArray) -> FloatArray:
 
 def _derived(matrix: FloatArray, unit: float, base: CRS, name: str) -> CRS:
     method = f"PROJ-based operation method: {affine_step(matrix[:3, :3], matrix[:3, 3])}"
-    key = min(SITE_UNITS, key=lambda each: abs(SITE_UNITS[each] - unit))
     length: dict[str, Any] = {
         "type": "LinearUnit",
-        "name": _UNIT_NAMES[key],
+        "name": _UNIT_NAMES[nearest_unit(unit)],
         "conversion_factor": unit,
     }
     axes = [

@@ -100,12 +100,11 @@ def _with_checked_datum(state: State, reject: float | None, notes: list[str]) ->
 
 def _comment(state: State, settings: Settings, notes: list[str]) -> None:
     inputs, solved = state.setup.inputs, state.outcome.solved
+    solved.test.warn_if_gross(notes)
     if settings.reject is None and not state.setup.motion:  # a stack's jumps have their own warning
         worst, share = dominating(solved.residuals, inputs.weighted)
         ids = np.concatenate([*(member.keys for member in inputs.members), inputs.ties.ends[:, 0]])
-        warn_of_dominating(list(ids[worst]), share, f"{len(ids)} observations", solved.test, notes)
-    else:
-        solved.test.warn_if_gross(notes)
+        warn_of_dominating(list(ids[worst]), share, f"{len(ids)} observations", notes)
     if settings.variance_factors:
         names = [member.name for member in inputs.members]
         warn_of_factors(names, solved.factors, state.outcome.factor_errors, notes)

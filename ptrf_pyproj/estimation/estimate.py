@@ -140,9 +140,8 @@ def _result(fit: Fit, rejects: bool) -> HelmertFit:
     problem, estimate = fit.problem, fit.estimate
     local = solver.local_residuals(problem, estimate)
     residuals = _residual_table(fit, local)
-    if rejects:
-        estimate.test.warn_if_gross(fit.notes)
-    else:
+    estimate.test.warn_if_gross(fit.notes)
+    if not rejects:
         warn_if_dominated(problem, estimate, local, list(residuals["id"]), fit.notes)
     used = residuals[estimate.kept]
     cofactor = estimate.parameter_cofactor

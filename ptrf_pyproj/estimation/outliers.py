@@ -69,7 +69,7 @@ def warn_if_dominated(
             np.flatnonzero(~robust.kept),
             1 - robust.test.chi2 / max(estimate.test.chi2, 1e-300),
         )
-    warn_of_dominating([ids[i] for i in worst], share, f"{len(ids)} points", estimate.test, notes)
+    warn_of_dominating([ids[i] for i in worst], share, f"{len(ids)} points", notes)
 
 
 def _robust_start(problem: Problem[M], threshold: float) -> Estimate[M]:

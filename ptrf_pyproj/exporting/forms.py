@@ -129,12 +129,6 @@ def between(steps: list[str], crss: tuple[CRS, CRS], always_xy: bool, height: fl
     )
 
 
-def crs_text(crs: CRS) -> str:
-    """Its code, or else WKT."""
-    codes = [part.to_epsg(100) for part in crs.sub_crs_list or [crs]]
-    return "EPSG:" + "+".join(map(str, codes)) if all(codes) and not crs.is_bound else crs.to_wkt()
-
-
 def _as_pipeline(
     steps: list[str], crss: tuple[CRS, CRS] | None, request: Request, notes: list[str]
 ) -> Export:
@@ -161,7 +155,7 @@ def _as_pipeline(
             target = registry.in_frame(target.to_2d(), stand_in)
         usage = [
             f"Give this as the OPERATION of native:reprojectlayer, on a layer in {source.name}, "
-            f"with TARGET_CRS {crs_text(target)}",
+            f"with TARGET_CRS {frames.crs_text(target)}",
             f"QGIS takes every point at a height of {request.height or 0:g} m, which can cost "
             "centimetres on an old datum: height= sets it.",
             _QGIS_HEIGHTS,
@@ -172,7 +166,7 @@ def _as_pipeline(
 def gdal_options(source: CRS | None, target: CRS | None) -> list[str]:
     """GDAL orders the axes for a pipeline by these CRSs, so they are always stated."""
     ends = {"-s_srs": source, "-t_srs": target}
-    return [word for option, crs in ends.items() if crs for word in (option, crs_text(crs))]
+    return [word for option, crs in ends.items() if crs for word in (option, frames.crs_text(crs))]
 
 
 def _gdal_usage(source: CRS | None, target: CRS | None) -> list[str]:

@@ -105,6 +105,12 @@ def is_north_first(crs: CRS) -> bool:
     return own.definition != usual.definition
 
 
+def crs_text(crs: CRS) -> str:
+    """Its code, or else WKT."""
+    codes = [part.to_epsg(100) for part in crs.sub_crs_list or [crs]]
+    return "EPSG:" + "+".join(map(str, codes)) if all(codes) and not crs.is_bound else crs.to_wkt()
+
+
 def plain_text(name: str) -> str:
     """A name that can't break out of a WKT string, a PROJ string or a line."""
     return " ".join(re.sub(r'["“”\\\x00-\x1f\x7f]', " ", name).split()) or UNNAMED

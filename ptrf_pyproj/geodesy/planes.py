@@ -44,6 +44,11 @@ class Plane:
         return np.diag([self.unit, self.unit, self.height_unit])[self.order]
 
 
+def nearest_unit(metres: float) -> str:
+    """The name among `SITE_UNITS` of a unit of this size."""
+    return min(SITE_UNITS, key=lambda name: abs(SITE_UNITS[name] - metres))
+
+
 def is_mislabelled(layer: GeoDataFrame | GeoSeries) -> bool:
     """Whether the CRS is geographic and the y are no latitudes, as GDAL reads a site's GeoJSON."""
     return bool(

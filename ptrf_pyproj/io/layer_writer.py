@@ -25,6 +25,7 @@ from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.io import geopackage, geoparquet
 from ptrf_pyproj.io.layers import DRIVERS, FAULTS, PARQUET, free_name, require_plain_path
 from ptrf_pyproj.layers.timing import COORDINATE_EPOCH
+from ptrf_pyproj.stations.table import geometry_columns
 
 DATE_TIME = {b"GDAL:OGR:type": b"DateTime"}  # marks a column of text as times
 _LOSSES = {
@@ -91,8 +92,7 @@ def write_batches(batches: Iterable[GeoDataFrame], path: Path, plan: Plan) -> No
 
 
 def _geometry_columns(layer: GeoDataFrame) -> list[str]:
-    names = [name for name in layer if layer[name].dtype.name == "geometry"]
-    return sorted(map(str, names), key=lambda name: name != layer.geometry.name)
+    return sorted(map(str, geometry_columns(layer)), key=lambda name: name != layer.geometry.name)
 
 
 def _to_arrow(layer: GeoDataFrame) -> Any:

@@ -258,9 +258,9 @@ def shapes_of(table: Any) -> np.ndarray:
     return np.asarray(shapely.from_wkb(column.to_numpy(zero_copy_only=False)))
 
 
-def read_whole(path: Path, layer: str | None = None) -> GeoDataFrame:
-    """A layer as geopandas reads it."""
-    info = layer_info(path, layer)
+def read_whole(path: Path) -> GeoDataFrame:
+    """A file's one layer, as geopandas reads it."""
+    info = layer_info(path)
     with _reading(path):
         parquet = info.driver == "Parquet"
         return (

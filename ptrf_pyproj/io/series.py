@@ -149,7 +149,8 @@ def _long_table(
     else:
         grid = read_grid(load(path, options.get("encoding")), columns, layer)
         rows = grid_stations(grid, crs, stem_of(path), height, as_points=True)
-        if "epoch" in grid.roles:
+        if "epoch" in grid.roles and (rows["epoch"].dtype != float or rows["epoch"].hasnans):
+            # Read again, only to name the line.
             dated = np.isfinite(grid.epochs("epoch"))
             require_lines(dated, grid.source, grid.lines, "the epoch is missing.")
     alone = "numbered" in rows.attrs

@@ -19,6 +19,7 @@ from ptrf_pyproj.layers.geometry import move_geometry
 from ptrf_pyproj.layers.heights import with_kept_heights
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations.solution import Solution
+from ptrf_pyproj.stations.table import geometry_columns
 
 # The key of a result's `attrs` that names the published operations which were used.
 OPERATIONS = "operations"
@@ -111,7 +112,7 @@ def _move_other_geometry(
 ) -> tuple[str, ...]:
     """Further geometry columns follow if they are in the same frame, each in its kind of CRS."""
     operations: tuple[str, ...] = ()
-    for name in result.columns[[dtype.name == "geometry" for dtype in result.dtypes]]:
+    for name in geometry_columns(result):
         if name == result.geometry.name:
             continue
         shapes = GeoSeries(result[name])

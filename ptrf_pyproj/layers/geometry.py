@@ -64,9 +64,8 @@ def map_vertices(
 def _check_points(points: Points, change: Change, shapes: GeoSeries) -> None:
     xyz = points.xyz
     if not np.isfinite(xyz).all():
-        change.move(
-            points.take(points.rows[:0])
-        )  # a fault in the call comes before one in the data
+        # A fault in the call comes before one in the data.
+        change.move(points.take(points.rows[:0]))
         _require_finite(xyz, shapes, points.rows, points.crs)
     if (
         points.crs.is_geocentric

@@ -179,11 +179,8 @@ def dominating(parts: Sequence[LocalResiduals], weighted: bool) -> tuple[np.ndar
     return worst, float(squares[worst].sum() / max(squares.sum(), 1e-300))
 
 
-def warn_of_dominating(
-    names: Sequence[str], share: float, among: str, test: GlobalTest, notes: list[str]
-) -> None:
-    """Say if σ₀ is gross, and name those that hold over half of the squares."""
-    test.warn_if_gross(notes)
+def warn_of_dominating(names: Sequence[str], share: float, among: str, notes: list[str]) -> None:
+    """Name those that hold over half of the squares."""
     if not (len(names) and share > 0.5):
         return
     warn(

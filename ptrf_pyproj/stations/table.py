@@ -94,6 +94,11 @@ def attributes(stations: GeoDataFrame) -> pd.DataFrame:
     return pd.DataFrame(stations.drop(columns=stations.geometry.name))
 
 
+def geometry_columns(layer: GeoDataFrame) -> list[Any]:
+    """The names of all columns of shapes, the active one among them."""
+    return [name for name, dtype in layer.dtypes.items() if dtype.name == "geometry"]
+
+
 def moved_to(stations: GeoDataFrame, xyz: FloatArray) -> GeoDataFrame:
     """A copy with new positions, in the same CRS."""
     moved = stations.copy()

@@ -54,11 +54,7 @@ def _warn_of_other_velocities(source: str, names: list[str]) -> None:
 def _labelled(batch: GeoDataFrame, job: Job) -> GeoDataFrame:
     """The user's CRS on the geometry, and on any further one that had the same."""
     old, new = batch.crs, job.source_crs(batch.crs)
-    for name in (
-        batch.columns[[dtype.name == "geometry" for dtype in batch.dtypes]]
-        if new is not old
-        else ()
-    ):
+    for name in table.geometry_columns(batch) if new is not old else ():
         if batch[name].crs == old:
             batch[name] = batch[name].set_crs(new, allow_override=True)
     return batch
@@ -90,34 +86,25 @@ def table_to_layer(job: Job, scratch: Path) -> None:
 
 def table_to_table(job: Job, scratch: Path) -> None:
     wishes = job.wishes(job.target_crs)
-    frame = {} if wishes.crs is None else {"target_crs": _in_degrees(wishes.crs)}
 
     def tables() -> Iterator[pd.DataFrame]:
         for batch in job.batches():
             epoch = job.epoch_for(batch)
-            keeps = (
-                table.crs_of(batch.points).is_compound
-                and wishes.crs
-                and len(wishes.crs.axis_info) == 2
-            )
-            target = {name: crs.to_2d() if keeps else crs for name, crs in frame.items()}
-            if (
-                table.crs_of(batch.points).is_compound
-                and job.coordinates == "geocentric"
-                and not frame
-            ):
-                raise PtrfError(
-                    "coordinates='geocentric' needs ellipsoidal heights: give target_crs=."
-                )
-            moved = job.apply(batch.points, epoch=epoch, **target)
+            moved = job.apply(batch.points, epoch=epoch, **_table_target(job, batch.points))
             yield rewritten(batch, moved, replace(wishes, new_epoch=job.relabels(epoch)))
 
     write_tables(tables(), scratch)
 
 
-def _in_degrees(crs: CRS) -> CRS:
-    """The CRS's frame, with its kind of heights."""
-    return frames.with_vertical(registry.geographic(crs), frames.vertical(crs))
+def _table_target(job: Job, points: GeoDataFrame) -> dict[str, CRS]:
+    """Any target in degrees, with its kind of heights. A 2D one keeps those above a geoid."""
+    crs, above_geoid = job.target_crs, table.crs_of(points).is_compound
+    if crs is None:
+        if above_geoid and job.coordinates == "geocentric":
+            raise PtrfError("coordinates='geocentric' needs ellipsoidal heights: give target_crs=.")
+        return {}
+    degrees = frames.with_vertical(registry.geographic(crs), frames.vertical(crs))
+    return {"target_crs": degrees.to_2d() if above_geoid and len(crs.axis_info) == 2 else degrees}
 
 
 def whole(job: Job, scratch: Path, kind: Format) -> None:

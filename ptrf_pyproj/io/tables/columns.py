@@ -29,8 +29,6 @@ SPEEDS = {
 }
 UNITS = LENGTHS | ANGLES | SPEEDS
 
-LOCAL_SIGMAS, LOCAL_VELOCITIES = table.LOCAL_SIGMAS, table.LOCAL_VELOCITIES
-LOCAL_VELOCITY_SIGMAS = table.LOCAL_VELOCITY_SIGMAS
 POSITIONS = ("x", "y", "z", "lon", "lat", "easting", "northing", "height")
 # The x, y, z that are written after a table's own X and Y.
 COPY = ("copy of x", "copy of y", "copy of z")

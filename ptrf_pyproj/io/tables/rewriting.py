@@ -185,14 +185,14 @@ def _station_values(stations: GeoDataFrame, xyz: FloatArray) -> dict[tuple[str, 
         if names[0] in stations:
             found[tuple(names)] = table.numbers_of(stations, names)
     if (velocities := found.get(tuple(table.VELOCITIES))) is not None:
-        found[tuple(columns.LOCAL_VELOCITIES)] = np.einsum("nij,nj->ni", axes, velocities)
+        found[tuple(table.LOCAL_VELOCITIES)] = np.einsum("nij,nj->ni", axes, velocities)
     if (sigmas := found.get(tuple(table.VELOCITY_SIGMAS))) is not None:
         variances = np.einsum("nij,nj->ni", axes**2, sigmas**2)
-        found[tuple(columns.LOCAL_VELOCITY_SIGMAS)] = np.sqrt(variances)
+        found[tuple(table.LOCAL_VELOCITY_SIGMAS)] = np.sqrt(variances)
     if (blocks := covariance.position_blocks(stations)) is not None:
         found[tuple(table.SIGMAS)] = sigmas = covariance.block_sigmas(blocks)
         found[tuple(table.CORRELATIONS)] = covariance.block_correlations(blocks)
-        found[tuple(columns.LOCAL_SIGMAS)] = covariance.block_sigmas(axes @ blocks @ axes.mT)
+        found[tuple(table.LOCAL_SIGMAS)] = covariance.block_sigmas(axes @ blocks @ axes.mT)
         found["sigma",] = np.sqrt((sigmas**2).mean(axis=1, keepdims=True))
     return found
 
@@ -203,8 +203,7 @@ def axes_label(shown: list[CRS], frame: str) -> str | None:
     if crs.is_geocentric:
         return None
     if crs.is_compound:
-        codes = [part.to_epsg(100) for part in crs.sub_crs_list]
-        return "EPSG:{}+{}".format(*codes) if all(codes) else str(crs.to_wkt())
+        return frames.crs_text(crs)
     implied = registry.known_frame(frame) or frames.own_frame(frame)
     alike = crs.ellipsoid == implied.ellipsoid and crs.prime_meridian == implied.prime_meridian
     if crs.is_geographic and alike and crs.axis_info[0].unit_name == "degree":

@@ -106,8 +106,8 @@ def error_blocks(grid: Grid, axes: FloatArray | None) -> FloatArray | None:
     local = False
     if grid.has(table.SIGMAS):
         sigmas = grid.sigmas(table.SIGMAS)
-    elif local := grid.has(columns.LOCAL_SIGMAS):
-        sigmas = grid.sigmas(columns.LOCAL_SIGMAS)
+    elif local := grid.has(table.LOCAL_SIGMAS):
+        sigmas = grid.sigmas(table.LOCAL_SIGMAS)
     elif "sigma" in grid.roles:
         sigmas = np.repeat(grid.sigmas(["sigma"]), 3, axis=1)
     else:
@@ -131,7 +131,7 @@ def error_blocks(grid: Grid, axes: FloatArray | None) -> FloatArray | None:
 
 def _add_velocities(known: pd.DataFrame, grid: Grid, axes: FloatArray) -> None:
     local = not grid.has(table.VELOCITIES)
-    names = columns.LOCAL_VELOCITIES if local else table.VELOCITIES
+    names = table.LOCAL_VELOCITIES if local else table.VELOCITIES
     if not grid.has(names):
         return
     # "vx [mm]" can only mean millimetres a year.
