@@ -1,6 +1,7 @@
 """combine at one epoch."""
 
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -290,7 +291,13 @@ def test_each_solution_gets_a_crs_and_the_result_is_saved(random, tmp_path):
     result = pickle.loads(pickle.dumps(combine(solutions, datum=FixedDatum("a"))))
     result.transformations.save(tmp_path / "result.json")
     saved = ptrf.Transformations.load(tmp_path)
-    assert saved.between("b", "c") == result.between("b", "c")
+    assert dict(saved) == dict(result.transformations)
+    assert np.array_equal(saved.covariance, result.transformations.covariance)
+    loaded, link = saved.between("b", "c"), result.between("b", "c")
+    assert replace(loaded, covariance=link.covariance) == link
+    # One is cut from the whole matrix, the other formed from its rows: they round differently.
+    scale = np.sqrt(np.outer(*[link.covariance.diagonal()] * 2))
+    assert_allclose(loaded.covariance / scale, link.covariance / scale, rtol=0, atol=1e-12)
     bound = solutions["b"].set_crs(saved.crs("b"), allow_override=True)
     assert_allclose(bound.to_crs(result.stations.crs).ptrf.xyz, xyz, rtol=0, atol=1e-5)
     assert_allclose(

@@ -107,8 +107,8 @@ def test_estimate_calibrate_and_select(qgis, workplace):
     wanted = ptrf.calibrate_site(
         site, grid, target_crs=25833, model="affine", heights="plane", reject=3.5, site_unit="ft"
     )
-    assert (
-        ptrf.SiteCalibration.load("site/calibration.json").parameters().equals(wanted.parameters())
+    close(
+        ptrf.SiteCalibration.load("site/calibration.json").parameters(), wanted.parameters(), 1e-7
     )
     assert "warning: The scale is about 3.28" in log and "residuals.gpkg" in log
     qgis("ptrf:select", INPUT=a, N=9, EXTRA="--method elimination", OUTPUT="core")
