@@ -10,6 +10,7 @@ import shapely
 from numpy.testing import assert_allclose
 
 import ptrf_pyproj as ptrf
+from ptrf_pyproj.errors import quietly
 from tests.released import record
 
 FOLDER = Path(record.__file__).parent
@@ -26,6 +27,22 @@ def test_station_files_open_whole(name):
     assert_allclose(found["xyz"], wanted["xyz"], rtol=0, atol=1e-7)
     then, now = (pd.DataFrame(each["columns"]) for each in (wanted, found))
     pd.testing.assert_frame_equal(now[then.columns], then, rtol=1e-12)
+
+
+@pytest.mark.parametrize("name", ["later.snx", "later.ssc"])
+def test_a_later_version_is_refused_and_a_comment_is_not(name, tmp_path):
+    path = tmp_path / name
+    stations = ptrf.read_stations(FOLDER / "own.snx").assign(psd_x=0.1, psd_y=0.0, psd_z=0.0)
+    with quietly():
+        ptrf.write_stations(stations, path)
+    text = path.read_text()
+    path.write_text(text.replace("PTRF1", "PTRF2"))
+    with pytest.raises(ptrf.PtrfError, match=r"line \d+: its format version is 2.*Upgrade"):
+        ptrf.read_stations(path)
+    for remark in ("PTRF2 is our second frame", "PTRF2020 frame of five words"):
+        start = "# PTRF1" if "# PTRF1" in text else " PTRF1"
+        path.write_text(text.replace(start, f"{start[:-5]}{remark}\n{start}", 1))
+        assert_allclose(ptrf.read_stations(path)["psd_x"], 0.1)
 
 
 def test_sinex_keeps_its_covariance():

@@ -58,6 +58,12 @@ def test_a_series_gives_positions_and_velocities(truth):
     assert result.transformations["y2016"].epoch == 2016
 
 
+def test_allowing_an_epoch_mismatch_is_said_to_be_idle(truth):
+    with pytest.warns(PtrfWarning, match="allow_epoch_mismatch= is idle"):
+        result = truth.stack(truth.series(), allow_epoch_mismatch=True)
+    close(result.stations[V], truth.speeds)
+
+
 def test_solutions_with_velocities_have_fourteen_parameters(truth):
     values, rates = truth.values["y2006"], truth.values["y2008"] / 5
     at = {

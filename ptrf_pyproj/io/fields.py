@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from contextlib import AbstractContextManager
 
 import numpy as np
@@ -29,6 +29,16 @@ def three_numbers(text: str) -> list[float]:
     if text.count(":") != 2:
         raise PtrfError(f"{text!r} is not three numbers.")
     return [number(part) for part in text.split(":")]
+
+
+def refuse_later_version(words: Sequence[str], own_fields: Container[str]) -> None:
+    """Raise for a later release's ``PTRF2 FIELD`` line, which would pass for a mere comment."""
+    mark = re.fullmatch(r"PTRF([2-9])", words[0]) if len(words) > 1 else None
+    if mark and words[1] in own_fields:
+        raise PtrfError(
+            f"its format version is {mark[1]}, and this release reads up to version 1. "
+            "Upgrade ptrf-pyproj."
+        )
 
 
 def half_last_digit(text: str) -> float:

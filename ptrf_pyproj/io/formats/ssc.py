@@ -224,6 +224,9 @@ def _add_extras(content: Content, stations: GeoDataFrame, lines: list[str]) -> N
                 found.setdefault(words[0], {})[" ".join(words[1:3])] = fields.three_numbers(
                     words[3]
                 )
+        elif line.startswith("#"):
+            with fields.at_line(content.source, number):
+                fields.refuse_later_version(line.split()[1:], EXTRAS)
     for field, vectors in found.items():
         # A DOMES number is followed by a code only while several receivers share it.
         vectors = {
