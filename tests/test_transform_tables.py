@@ -266,6 +266,7 @@ def test_there_and_back(kind, ending, coordinates, tmp_path):
     assert not there[list(table)].equals(table)
     for name in table:
         within = 1e-3 if "Northing" in name else 1e-10 if name[:2].lower() in ("la", "lo") else 1e-6
+        within = 1e-5 if "mm/yr" in name else within  # a nanometre is the rounding of X, Y, Z
         pd.testing.assert_series_equal(back[name], table[name], rtol=0, atol=within)
 
 
