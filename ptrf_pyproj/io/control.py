@@ -23,11 +23,11 @@ from ptrf_pyproj.io.kinds import warn_of_unused
 from ptrf_pyproj.io.points import frame_grid, point_coordinates
 from ptrf_pyproj.io.reading import read_solution
 from ptrf_pyproj.io.tables.cells import read_grid
-from ptrf_pyproj.io.tables.columns import Columns, role_in
 from ptrf_pyproj.io.tables.plane import plane_table, warn_of_open_unit, with_levels
 from ptrf_pyproj.io.tables.stations import error_blocks, identify
 from ptrf_pyproj.io.tables.values import Grid
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.columns import Columns, role_in
 from ptrf_pyproj.stations.covariance import block_sigmas
 from ptrf_pyproj.stations.solution import Solution
 

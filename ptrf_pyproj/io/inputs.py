@@ -15,9 +15,9 @@ from ptrf_pyproj.io.content import load
 from ptrf_pyproj.io.formats import known
 from ptrf_pyproj.io.reading import read_solution
 from ptrf_pyproj.io.tables.cells import read_grid
-from ptrf_pyproj.io.tables.columns import Columns
 from ptrf_pyproj.io.tables.ties import table_ties
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.columns import Columns
 from ptrf_pyproj.stations.solution import Solution
 from ptrf_pyproj.stations.ties import Survey, Ties
 

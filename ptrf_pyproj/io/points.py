@@ -15,11 +15,10 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import to_xyz
 from ptrf_pyproj.io import fields, layers
 from ptrf_pyproj.io.layer_copy import with_index_columns, with_times
-from ptrf_pyproj.io.tables import columns
 from ptrf_pyproj.io.tables.positions import table_heights
 from ptrf_pyproj.io.tables.stations import table_stations
 from ptrf_pyproj.io.tables.values import Grid
-from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations import columns, table
 from ptrf_pyproj.stations.solution import Solution
 
 

@@ -16,8 +16,8 @@ from ptrf_pyproj.io.kinds import warn_of_unused
 from ptrf_pyproj.io.side_files import DiscontinuitiesLike, PsdLike, read_discontinuities, read_psd
 from ptrf_pyproj.io.tables import stations as tables
 from ptrf_pyproj.io.tables.cells import read_grid
-from ptrf_pyproj.io.tables.columns import Columns
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.columns import Columns
 from ptrf_pyproj.stations.discontinuities import with_checked_spans
 from ptrf_pyproj.stations.epochs import move
 from ptrf_pyproj.stations.solution import Solution

@@ -16,10 +16,10 @@ from ptrf_pyproj.io.kinds import warn_of_unused
 from ptrf_pyproj.io.layer_writer import Plan, write_batches
 from ptrf_pyproj.io.points import frame_grid, point_coordinates
 from ptrf_pyproj.io.tables.batches import table_grids
-from ptrf_pyproj.io.tables.columns import POSITIONS, recognise
 from ptrf_pyproj.io.tables.plane import PlaneTable, plane_table, site_table
 from ptrf_pyproj.io.tables.writer import write_tables
 from ptrf_pyproj.io.writing import TABLES
+from ptrf_pyproj.stations.columns import POSITIONS, recognise
 from ptrf_pyproj.stations.table import attributes, crs_of
 from ptrf_pyproj.transforming.job import Job
 

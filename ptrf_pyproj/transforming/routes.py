@@ -18,11 +18,11 @@ from ptrf_pyproj.io.kinds import warn_of_unused
 from ptrf_pyproj.io.layer_copy import copy_of
 from ptrf_pyproj.io.layer_writer import Plan, write_batches
 from ptrf_pyproj.io.reading import read_solution
-from ptrf_pyproj.io.tables.columns import is_epoch_heading, recognise
 from ptrf_pyproj.io.tables.rewriting import rewritten, stations_as_batch
 from ptrf_pyproj.io.tables.writer import write_tables, xyz_table
 from ptrf_pyproj.io.writing import TABLES, extension, warn_of_losses, write_scratch
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.columns import is_epoch_heading, recognise
 from ptrf_pyproj.transforming.job import Job
 
 

@@ -14,11 +14,11 @@ from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.io.content import first_bytes, load, plain_content
 from ptrf_pyproj.io.tables import positions
 from ptrf_pyproj.io.tables.cells import HEADER_WITHIN, read_grid
-from ptrf_pyproj.io.tables.columns import Columns
 from ptrf_pyproj.io.tables.layout import find_layout
 from ptrf_pyproj.io.tables.stations import table_stations
 from ptrf_pyproj.io.tables.values import Grid
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.columns import Columns
 
 
 @dataclass(frozen=True)

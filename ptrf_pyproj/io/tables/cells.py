@@ -14,11 +14,11 @@ from ptrf_pyproj.errors import PtrfError, line_error, listing, quietly, warn
 from ptrf_pyproj.io.content import Content, require_within_limits
 from ptrf_pyproj.io.fields import at_line
 from ptrf_pyproj.io.formats.known import readable
-from ptrf_pyproj.io.tables import columns
-from ptrf_pyproj.io.tables.columns import Columns
 from ptrf_pyproj.io.tables.headerless import guess_headings
 from ptrf_pyproj.io.tables.sexagesimal import DMS
 from ptrf_pyproj.io.tables.values import Grid, looks_numeric
+from ptrf_pyproj.stations import columns
+from ptrf_pyproj.stations.columns import Columns
 
 Row = tuple[int, list[Any]]  # a line number and its cells
 

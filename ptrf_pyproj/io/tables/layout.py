@@ -11,7 +11,6 @@ from ptrf_pyproj.geodesy import areas, frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import near_surface
 from ptrf_pyproj.io.records import XYZ
-from ptrf_pyproj.io.tables.columns import COPY, Column
 from ptrf_pyproj.io.tables.positions import (
     Coordinates,
     Layout,
@@ -21,6 +20,7 @@ from ptrf_pyproj.io.tables.positions import (
     to_geocentric,
 )
 from ptrf_pyproj.io.tables.values import Grid
+from ptrf_pyproj.stations.columns import COPY, Column
 
 _SAMPLE = 200  # rows that decide what X and Y are; every first batch has as many
 

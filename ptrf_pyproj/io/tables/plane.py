@@ -14,10 +14,11 @@ from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import from_xyz
 from ptrf_pyproj.geodesy.planes import Plane
-from ptrf_pyproj.io.tables import columns, positions
+from ptrf_pyproj.io.tables import positions
 from ptrf_pyproj.io.tables.layout import find_layout, table_crs
 from ptrf_pyproj.io.tables.rewriting import Cells, axes_label, rounded
 from ptrf_pyproj.io.tables.values import Grid
+from ptrf_pyproj.stations import columns
 
 _LEVELS = ("rl", "level", "reducedlevel", "orthoheight", "orthometricheight", "ortho")
 

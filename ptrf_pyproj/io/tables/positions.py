@@ -14,9 +14,9 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import from_xyz, to_xyz
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.io import fields
-from ptrf_pyproj.io.tables import columns
-from ptrf_pyproj.io.tables.columns import COPY, Column
 from ptrf_pyproj.io.tables.values import Grid
+from ptrf_pyproj.stations import columns
+from ptrf_pyproj.stations.columns import COPY, Column
 
 
 @dataclass(frozen=True)

@@ -15,12 +15,12 @@ from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.io.records import XYZ
-from ptrf_pyproj.io.tables import columns, positions, sexagesimal
+from ptrf_pyproj.io.tables import positions, sexagesimal
 from ptrf_pyproj.io.tables.batches import Batch
-from ptrf_pyproj.io.tables.columns import COPY, Column
 from ptrf_pyproj.io.tables.positions import Coordinates
 from ptrf_pyproj.io.tables.values import Grid
-from ptrf_pyproj.stations import covariance, table
+from ptrf_pyproj.stations import columns, covariance, table
+from ptrf_pyproj.stations.columns import COPY, Column
 
 COORDINATES = ("both", "own", "geocentric")
 _HEADINGS = {

@@ -13,10 +13,10 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.records import assemble, check_values, station_ids
-from ptrf_pyproj.io.tables import columns, positions
+from ptrf_pyproj.io.tables import positions
 from ptrf_pyproj.io.tables.layout import find_layout
 from ptrf_pyproj.io.tables.values import Grid
-from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations import columns, table
 from ptrf_pyproj.stations.covariance import block_correlations, block_sigmas, correlation_blocks
 
 _ONE_PLACE = 2.0  # m

@@ -5,9 +5,9 @@ import pandas as pd
 
 from ptrf_pyproj.errors import PtrfError
 from ptrf_pyproj.io import fields
-from ptrf_pyproj.io.tables import columns
 from ptrf_pyproj.io.tables.stations import error_blocks
 from ptrf_pyproj.io.tables.values import Grid
+from ptrf_pyproj.stations import columns
 from ptrf_pyproj.stations.ties import Survey, Ties
 
 

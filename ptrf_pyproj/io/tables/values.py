@@ -17,7 +17,7 @@ from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.dates import NO_DATE, as_epoch
 from ptrf_pyproj.io import fields
 from ptrf_pyproj.io.tables import sexagesimal
-from ptrf_pyproj.io.tables.columns import ANGLES, LENGTHS, Column
+from ptrf_pyproj.stations.columns import ANGLES, LENGTHS, Column
 
 _MISSING = {"", "-", "--", "na", "n/a", "nan", "null", "none", "#n/a", NO_DATE}
 _NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,'’ \u00a0\u202f]*([eEdD][-+]?\d+)?")

@@ -10,11 +10,11 @@ from geopandas import GeoDataFrame
 
 from ptrf_pyproj.io.fields import NUMBER
 from ptrf_pyproj.io.records import XYZ
-from ptrf_pyproj.io.tables.columns import COPY, POSITIONS, recognise
 from ptrf_pyproj.io.tables.sexagesimal import DMS
 from ptrf_pyproj.io.tables.values import FORMULA_START
 from ptrf_pyproj.registry import frame_label
 from ptrf_pyproj.stations import table
+from ptrf_pyproj.stations.columns import COPY, POSITIONS, recognise
 
 
 def xyz_table(stations: GeoDataFrame) -> pd.DataFrame:
