@@ -185,13 +185,27 @@ print(json.dumps([each.geometry[0].coords[0] for each in results]))
 """
 
 
-def test_an_installed_geoid_grid_is_used(tmp_path):
+@pytest.fixture
+def with_geoid(tmp_path):
     """A simulated geoid, 47 m above the ellipsoid, under the name that PROJ knows for EGM96."""
     grid = struct.pack(">4d2i", 40, 0, 10, 10, 3, 3) + struct.pack(">9f", *[47] * 9)
     (tmp_path / "egm96_15.gtx").write_bytes(grid)
-    environment = os.environ | {"PROJ_USER_WRITABLE_DIRECTORY": str(tmp_path)}
+    return os.environ | {"PROJ_USER_WRITABLE_DIRECTORY": str(tmp_path)}
+
+
+def test_geoid_heights_are_not_headed_ellipsoidal(with_geoid, write, tmp_path):
+    source, out = write("lon,lat,ellipsoidal height\n9,50,347\n", "in.csv"), tmp_path / "out.csv"
+    options = ["--from", "4979", "--to", "4979", "--crs", "4979", "--target-crs", "EPSG:4326+5773"]
+    tool(sys.executable, "-m", "ptrf_pyproj", "transform", source, out, *options, env=with_geoid)
+    close(pd.read_csv(out)["height"], [300])
+    with pytest.warns(PtrfWarning) as said:
+        ptrf.transform_file(DHDN, source, out, crs="EPSG:4314+7837")
+    assert any("ellipsoidal height is taken as a height of" in str(w.message) for w in said)
+
+
+def test_an_installed_geoid_grid_is_used(with_geoid):
     kept, raised, plain_, lowered, same, *calibrated = np.array(
-        json.loads(tool(sys.executable, "-c", WITH_GRID, env=environment))
+        json.loads(tool(sys.executable, "-c", WITH_GRID, env=with_geoid))
     )
     close([kept[:2], raised[:2], lowered[:2]], [plain_[:2]] * 3, 1e-10)
     close([kept[2], raised[2], lowered[2], same[2]], [300, plain_[2], plain_[2] - 47, 347])

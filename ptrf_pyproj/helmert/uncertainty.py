@@ -3,15 +3,15 @@
 from typing import Any
 
 import numpy as np
+from geopandas import GeoDataFrame
 
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.design import with_rates
 from ptrf_pyproj.helmert.model import Model
-from ptrf_pyproj.layers import station_columns
+from ptrf_pyproj.layers import error_columns
 from ptrf_pyproj.layers.apply import layer_of
 from ptrf_pyproj.layers.change import Points
-from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.solution import Solution
 
 
@@ -23,13 +23,23 @@ def with_parameter_errors(result: Any, points: Points, model: Model, covariance:
         rows[points.rows] = with_rates(design, epochs - model.epoch)
     else:
         rows[points.rows] = np.pad(design, ((0, 0), (0, 3), (0, 0)))
-    blocks = rows @ covariance @ rows.mT
-    own = station_columns.local_errors(layer, points, table.LOCAL_SIGMAS)
-    station_columns.add_local_errors(layer, points, blocks[:, :3, :3])
-    if own is not None and "sx" not in layer:
-        blocks[:, :3, :3] += own
-    station_columns.add_errors(layer, blocks)
+    _add_to_columns(layer, points, rows @ covariance @ rows.mT)
     if not isinstance(result, Solution) or result.covariance is None:
         return result
     added = linalg.sandwich(rows[:, : result.width].reshape(-1, len(covariance)), covariance)
     return result.with_covariance(result.stations, result.covariance + added)
+
+
+def _add_to_columns(layer: GeoDataFrame, points: Points, blocks: FloatArray) -> None:
+    """Geocentric sigmas that are new start from the layer's own in east, north and up."""
+    error_columns.warn_of_other_sigmas(layer)
+    apart = "rxvx" in layer and not error_columns.is_geocentric(layer)
+    shared = error_columns.rate_covariances(layer, points) if apart else None
+    for (stated, local), part in zip(error_columns.KINDS, (slice(3), slice(3, 6)), strict=True):
+        own = error_columns.local_errors(layer, points, local)
+        error_columns.add_local_errors(layer, points, blocks[:, part, part], local)
+        if own is not None and stated[0] not in layer:
+            blocks[:, part, part] += own
+    error_columns.add_errors(layer, blocks)
+    if shared is not None:
+        error_columns.store_rate_covariances(layer, points, shared)

@@ -12,7 +12,7 @@ from pyproj import CRS
 from ptrf_pyproj import registry
 from ptrf_pyproj.errors import PtrfError, warn
 from ptrf_pyproj.geodesy import frames, linalg
-from ptrf_pyproj.layers import station_columns
+from ptrf_pyproj.layers import error_columns, station_columns
 from ptrf_pyproj.layers.change import Change
 from ptrf_pyproj.layers.drift import Drift, InTime
 from ptrf_pyproj.layers.geometry import move_geometry
@@ -65,6 +65,7 @@ def apply_change(
     if drift:
         timing = replace(timing, reason="to_epoch= moves the layer in time")
         change = in_time = InTime(change, drift, layer, crss)
+        error_columns.warn_of_other_sigmas(layer)
     shapes, operations = move_geometry(layer.geometry, change, crss, timing, height)
     result = with_geometry(layer, shapes)
     if isinstance(result, GeoDataFrame):

@@ -14,7 +14,7 @@ from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
 from ptrf_pyproj.geodesy.design import from_local
-from ptrf_pyproj.layers import station_columns
+from ptrf_pyproj.layers import error_columns, station_columns
 from ptrf_pyproj.layers.change import Change, Moved, Points
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations import motion, segments, table, terms
@@ -122,7 +122,7 @@ class InTime:
         self, stations: GeoDataFrame, points: Points, own: BoolArray, elapsed: FloatArray
     ) -> tuple[FloatArray, FloatArray | None]:
         """The covariances of the model's velocities; and of the rows' own, if they state any."""
-        blocks = station_columns.local_errors(stations, points, table.LOCAL_VELOCITY_SIGMAS)
+        blocks = error_columns.local_errors(stations, points, table.LOCAL_VELOCITY_SIGMAS)
         if blocks is None and "svx" in stations:
             sigmas = np.nan_to_num(table.numbers_of(stations, table.VELOCITY_SIGMAS))
             blocks = sigmas[:, :, None] ** 2 * np.eye(3)
@@ -141,21 +141,40 @@ class InTime:
         modelled, stated = self._velocity_errors(stations, points, own, elapsed)
         if stated is None and abs(elapsed[own]).max(initial=0) > 1:
             warn("The velocities have no sigmas, so those of the positions haven't grown.")
-        growth = modelled if stated is None else modelled + stated
-        station_columns.add_local_errors(stations, points, growth * elapsed[:, None, None] ** 2)
-        if "sx" not in stations:
-            return moved
-        # Every batch and partition gets the same columns.
-        names = table.CORRELATIONS + table.RATE_CORRELATIONS * ("svx" in stations)
-        stations = stations.assign(**{name: 0.0 for name in names if name not in stations})
-        moved = replace(moved, stations=stations)
-        if "vx" in stations and "svx" in stations and elapsed.any():  # with their correlations
-            moved, growth = (
-                motion.with_grown_errors(moved, stations.copy(), elapsed * own),
-                modelled,
-            )
-        growth = growth * elapsed[:, None, None] ** 2
-        return _plus(moved, growth) if growth.any() else moved
+        growth, own_growth = modelled * elapsed[:, None, None] ** 2, np.zeros_like(modelled)
+        if stated is not None:
+            error_columns.make_room_for_growth(stations, points)
+            own_growth, shared = _own_growth(stations, points, stated, elapsed)
+        error_columns.add_local_errors(stations, points, growth + own_growth, table.LOCAL_SIGMAS)
+        whole = error_columns.is_geocentric(stations)
+        if "sx" in stations:
+            # Every batch and partition gets the same columns.
+            names = table.CORRELATIONS + table.RATE_CORRELATIONS * whole
+            stations = stations.assign(**{name: 0.0 for name in names if name not in stations})
+            moved = replace(moved, stations=stations)
+            if not whole:
+                growth = growth + own_growth
+            elif elapsed.any():
+                moved = motion.with_grown_errors(moved, stations.copy(), elapsed * own)
+            moved = _plus(moved, growth) if growth.any() else moved
+        if stated is not None and not whole:
+            error_columns.store_rate_covariances(moved.stations, points, shared)
+        return moved
+
+
+def _own_growth(
+    stations: GeoDataFrame, points: Points, errors: FloatArray, elapsed: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """What velocities with these covariances add to the positions', and the new `rate_covariances`.
+
+    A position that is correlated with its velocity has come some years along it already.
+    """
+    variances = error_columns.geocentric_sigmas(stations, points)[1] ** 2
+    shared = error_columns.rate_covariances(stations, points)
+    before = shared / np.where(variances > 0, variances, np.inf)
+    after = before + (elapsed * errors.any(axis=(1, 2)))[:, None]
+    squares = after[:, :, None] * after[:, None, :] - before[:, :, None] * before[:, None, :]
+    return squares * errors, after * variances
 
 
 def _plus(moved: Solution, blocks: FloatArray) -> Solution:
@@ -165,7 +184,7 @@ def _plus(moved: Solution, blocks: FloatArray) -> Solution:
         added = linalg.block_diagonal(padded[:, : moved.width, : moved.width])
         return moved.with_covariance(moved.stations, moved.covariance + added)
     stations = moved.stations.copy()
-    station_columns.add_errors(stations, padded)
+    error_columns.add_errors(stations, padded)
     return replace(moved, stations=stations)
 
 

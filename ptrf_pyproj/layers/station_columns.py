@@ -110,29 +110,3 @@ def _too_fast(layer: GeoDataFrame, names: list[str]) -> bool:
     if fast := names[0][0] in "vV" and table.look_like_millimetres(table.numbers_of(layer, names)):
         warn(f"{listing(names)} look like mm/yr, and stay in the old frame. Give them in m/yr.")
     return bool(fast)
-
-
-def add_errors(result: GeoDataFrame, blocks: FloatArray) -> None:
-    """Add 6×6 covariances to the sigmas of a layer being built."""
-    moving = np.isfinite(table.numbers_of(result, table.VELOCITIES))
-    kept = np.hstack([np.ones((len(result), 3)), moving])
-    added = blocks * kept[:, :, None] * kept[:, None, :]
-    covariance.store_blocks(result, covariance.station_blocks(result) + added)
-
-
-def add_local_errors(result: GeoDataFrame, points: Points, blocks: FloatArray) -> None:
-    """Add geocentric 3×3 covariances to any se, sn and su of a layer being built."""
-    if names := spelt_local(result, table.LOCAL_SIGMAS):
-        axes, added = enu_axes(points.xyz), np.zeros((len(result), 3))
-        added[points.rows] = covariance.block_sigmas(axes @ blocks[points.rows] @ axes.mT)
-        result[names] = np.hypot(table.numbers_of(result, names), added[:, : len(names)])
-
-
-def local_errors(layer: GeoDataFrame, points: Points, usual: list[str]) -> FloatArray | None:
-    """The covariances, (n, 3, 3), that these sigmas in east, north and up give."""
-    if not (names := spelt_local(layer, usual)):
-        return None
-    blocks, sigmas = np.zeros((len(layer), 3, 3)), np.zeros((len(layer), 3))
-    sigmas[:, : len(names)] = np.nan_to_num(table.numbers_of(layer, names))
-    blocks[points.rows] = covariance.local_blocks(points.xyz, sigmas[points.rows])
-    return blocks

@@ -202,6 +202,11 @@ def is_epoch_heading(column: Column) -> bool:
     return column.chosen or split_heading(column.heading)[0] not in ("date", "datetime", "year")
 
 
+def is_ellipsoidal(column: Column) -> bool:
+    """Whether a heading says that its heights are above the ellipsoid."""
+    return split_heading(column.heading)[0].startswith(("ell", "hell", "hae"))
+
+
 def role_in(column: Column) -> str | None:
     """The role that a column's heading alone would give it."""
     return _ROLES.get(split_heading(column.heading)[0])

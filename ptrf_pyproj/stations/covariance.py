@@ -1,21 +1,26 @@
 """Errors as table columns and as a matrix: the one way from each to the other.
 
 A table holds the sigmas, the correlations among X, Y and Z, and that of each coordinate with its
-own velocity. Rows that print one velocity are correlated through it.
+own velocity. Any sve, svn, svu give those among the velocities. Rows that print one velocity are
+correlated through it.
 """
 
 import numpy as np
 import pandas as pd
 import scipy
+import shapely
+from geopandas import GeoDataFrame
 
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import FloatArray, IntArray
+from ptrf_pyproj.geodesy.conversions import to_xyz
 from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.geodesy.linalg import Matrix
 from ptrf_pyproj.stations import table
 
 _PAIRS = ((0, 0, 1), (1, 2, 2))
 _AXES, _RATES = np.arange(3), np.arange(3, 6)
+_FLATTEST = 1e-4  # the least ratio of two local sigmas; a zero would leave no inverse
 
 
 def position_blocks(stations: pd.DataFrame) -> FloatArray | None:
@@ -59,10 +64,41 @@ def station_blocks(stations: pd.DataFrame) -> FloatArray:
     if (positions := position_blocks(stations)) is not None:
         blocks[:, :3, :3] = positions
     if (rates := velocity_sigmas(stations)) is not None:
-        shared = _correlations(stations, table.RATE_CORRELATIONS) * block_sigmas(blocks)[:, :3]
-        blocks[:, _RATES, _RATES] = rates**2
-        blocks[:, _AXES, _RATES] = blocks[:, _RATES, _AXES] = shared * rates
+        among, across = _rate_correlations(stations, correlation_blocks(block_correlations(blocks)))
+        blocks[:, 3:, 3:] = among * rates[:, :, None] * rates[:, None, :]
+        blocks[:, :3, 3:] = across * block_sigmas(blocks)[:, :3, None] * rates[:, None, :]
+        blocks[:, 3:, :3] = blocks[:, :3, 3:].mT
     return blocks
+
+
+def _rate_correlations(
+    stations: pd.DataFrame, positions: FloatArray
+) -> tuple[FloatArray, FloatArray]:
+    """The correlations among a station's velocities, and of its coordinates with them.
+
+    A coordinate's error is a share of its velocity's, and one of its own. Where the positions'
+    correlations rule that out, the velocities' are incomplete, and follow from the positions'.
+    """
+    own, among = _correlations(stations, table.RATE_CORRELATIONS), _local_correlations(stations)
+    across, both = own[:, :, None] * among, own[:, :, None] * own[:, None, :]
+    rows = np.flatnonzero(own.any(axis=1))
+    rows = rows[np.linalg.eigvalsh((positions - both * among)[rows])[:, 0] < 0]
+    among[rows] = (both * positions + (1 - both) * np.eye(3))[rows]
+    across[rows] = (positions * own[:, None, :])[rows]
+    return among, across
+
+
+def _local_correlations(stations: pd.DataFrame) -> FloatArray:
+    """Those among VX, VY and VZ that sve, svn and svu imply; none without these."""
+    found, names = np.tile(np.eye(3), (len(stations), 1, 1)), table.LOCAL_VELOCITY_SIGMAS
+    if isinstance(stations, GeoDataFrame) and set(names) <= set(stations.columns):
+        sigmas, shapes = table.numbers_of(stations, names), np.asarray(stations.geometry.array)
+        rows = table.is_one_point(shapes) & np.isfinite(sigmas).all(axis=1)
+        places = np.nan_to_num(shapely.get_coordinates(shapes[rows], include_z=True))
+        sigmas = np.maximum(sigmas, _FLATTEST * sigmas.max(axis=1, keepdims=True))[rows]
+        blocks = local_blocks(to_xyz(places, table.crs_of(stations)), sigmas)
+        found[rows] = correlation_blocks(block_correlations(blocks))
+    return found
 
 
 def best_variances(stations: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
@@ -75,14 +111,17 @@ def best_variances(stations: pd.DataFrame) -> tuple[FloatArray, FloatArray]:
 def table_covariance(stations: pd.DataFrame, estimates: IntArray) -> Matrix:
     """The sparse 6n × 6n covariance. Rows with the same label in `estimates` share a velocity.
 
-    Each axis of a velocity has one error z. A row's velocity is off by σᵥ·z, and its position by
-    r·σₓ·z and an error of its own.
+    A velocity has three independent errors z. A row's velocity is off by a matrix times z, and its
+    position by another and an error of its own.
     """
     blocks = station_blocks(stations)
     if len(np.unique(estimates)) == len(estimates):
         return linalg.block_diagonal(blocks)
     rates = block_sigmas(blocks)[:, 3:]
     loadings = blocks[:, :, 3:] / np.where(rates > 0, rates, 1)[:, None, :]
+    if (pairs := block_correlations(blocks[:, 3:, 3:])).any():
+        sizes, axes = np.linalg.eigh(correlation_blocks(pairs))
+        loadings = loadings @ (axes / np.sqrt(sizes.clip(1e-12))[:, None, :]) @ axes.mT
     layout = (loadings, estimates, np.arange(len(blocks) + 1))
     shared = scipy.sparse.bsr_array(layout, shape=(6 * len(blocks), 3 * len(blocks))).tocsr()
     return linalg.block_diagonal(blocks - loadings @ loadings.mT) + shared @ shared.T

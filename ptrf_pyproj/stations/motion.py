@@ -18,6 +18,7 @@ from pyproj import CRS
 from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy import linalg
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
+from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.stations import covariance, table, terms
 from ptrf_pyproj.stations.postseismic import PostSeismic
 from ptrf_pyproj.stations.solution import Solution
@@ -62,8 +63,11 @@ def with_velocities(solution: Solution, model: Velocities | None) -> Solution:
     values[lacking] = model.velocities(xyz, table.crs_of(stations))
     filled[table.VELOCITIES] = values
     if lacking.all() or np.isfinite(sigmas[~lacking]).all():
-        sigmas[lacking] = covariance.block_sigmas(model.errors(xyz))
-        filled[table.VELOCITY_SIGMAS] = sigmas
+        errors, axes = model.errors(xyz), enu_axes(xyz)
+        local = stations.reindex(columns=table.LOCAL_VELOCITY_SIGMAS).to_numpy(float, copy=True)
+        sigmas[lacking] = covariance.block_sigmas(errors)
+        local[lacking] = covariance.block_sigmas(axes @ errors @ axes.mT)
+        filled[table.VELOCITY_SIGMAS + table.LOCAL_VELOCITY_SIGMAS] = np.hstack([sigmas, local])
     note = f"The velocities of {lacking.sum()} stations are those of the model."
     return replace(solution, stations=filled, notes=(*solution.notes, note))
 

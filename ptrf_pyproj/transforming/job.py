@@ -143,7 +143,8 @@ class Job:
         if self.coordinates == "geocentric" and crs and positions.kind_of(crs) == "projected":
             raise PtrfError(f"coordinates='geocentric' leaves no place for {crs.name}.")
         errors = bool(self.options.get("add_uncertainty"))
-        return Wishes(crs, self.coordinates, False, errors, extension(self.destination) == ".xlsx")
+        typed, moved = extension(self.destination) == ".xlsx", self.options.get("to_epoch")
+        return Wishes(crs, self.coordinates, False, errors, typed, moved is not None)
 
 
 def new_job(

@@ -90,7 +90,10 @@ def table_to_table(job: Job, scratch: Path) -> None:
     def tables() -> Iterator[pd.DataFrame]:
         for batch in job.batches():
             epoch = job.epoch_for(batch)
-            moved = job.apply(batch.points, epoch=epoch, **_table_target(job, batch.points))
+            # Sigmas that stand beside the geocentric ones are written anew from those.
+            spare = (batch.grid.roles.get(role) for role in (*table.LOCAL_SIGMAS, "sigma"))
+            rows = batch.points.drop(columns=[c.heading for c in spare if c], errors="ignore")
+            moved = job.apply(rows, epoch=epoch, **_table_target(job, rows))
             yield rewritten(batch, moved, replace(wishes, new_epoch=job.relabels(epoch)))
 
     write_tables(tables(), scratch)

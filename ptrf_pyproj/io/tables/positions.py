@@ -131,6 +131,9 @@ def table_heights(grid: Grid, default: float | None, crs: CRS) -> FloatArray:
     if _is_above_sea(column) and not crs.is_compound:
         cause = "is taken as ellipsoidal, not above sea level"
         warn(f"{grid.source}: {column.heading} {cause}.", grid.notes)
+    if columns.is_ellipsoidal(column) and crs.is_compound:
+        cause = f"is taken as a height of {crs.name}, not as ellipsoidal"
+        warn(f"{grid.source}: {column.heading} {cause}.", grid.notes)
     if not column.unit and frames.leaves_height_unit_open(crs):
         warn(
             f"{grid.source}: {crs.name} states no unit for heights, so {column.heading} is taken "

@@ -48,6 +48,7 @@ class Wishes:
     new_epoch: bool = False
     new_errors: bool = False
     typed: bool = False  # whether numbers must be numbers, as in a workbook
+    moved_in_time: bool = False
 
 
 def rewritten(batch: Batch, moved: GeoDataFrame, wishes: Wishes) -> pd.DataFrame:
@@ -123,7 +124,9 @@ def _write_kind(cells: Cells, grid: Grid, old: Coordinates, crs: CRS, xyz: Float
             turn = 2 * np.pi * np.round((before - values[axis]) / (2 * np.pi))  # as in 0 to 360°
             new = rounded((values[axis] + turn) / size, _RESOLUTION[kind][axis] / size)
             new = sexagesimal.like(grid.cells[int(column.position)], values[axis] + turn, new, axis)
-        cells[column.position] = column.heading, new
+        misnamed = axis == 2 and crs.is_compound and columns.is_ellipsoidal(column)
+        heading = f"height [{column.unit}]" if column.unit else "height"
+        cells[column.position] = heading if misnamed else column.heading, new
 
 
 def _renamed(cells: Cells, grid: Grid, old: Coordinates, kind: str) -> list[Column]:
@@ -161,16 +164,25 @@ def _write_station_values(
                 own = grid.roles[role]
                 size = columns.UNITS[own.unit] if own.unit else 1.0
                 cells[own.position] = own.heading, rounded(column / size, 1e-10 / size)
-    if wishes.new_errors and not {"se", "sigma"} & set(grid.roles):
-        for names in (tuple(table.SIGMAS), tuple(table.CORRELATIONS)):
-            for role, column in zip(names, new[names].T, strict=True):
-                if role not in grid.roles:
-                    cells[max(cells) + 1] = role, rounded(column, 1e-10)
+    for names in map(tuple, _added_errors(set(grid.roles), wishes)):
+        for role, column in zip(names, new.get(names, np.zeros_like(xyz)).T, strict=True):
+            if role not in grid.roles:
+                cells[max(cells) + 1] = role, rounded(column, 1e-10)
     if wishes.new_epoch and "epoch" in moved:
         place, heading = max(cells) + 1, "epoch"
         if (dates := grid.roles.get("epoch")) and columns.is_epoch_heading(dates):
             place, heading = dates.position, dates.heading
         cells[place] = heading, moved["epoch"].to_numpy()
+
+
+def _added_errors(roles: set[str], wishes: Wishes) -> list[list[str]]:
+    """The columns of errors that a table must have afterwards."""
+    grow = wishes.moved_in_time and roles & {"sx", "se", "sigma"} and roles & {"svx", "sve"}
+    # The next move needs geocentric sigmas, unless the velocities' are local as well.
+    held = "sx" in roles or ("se" in roles and "svx" not in roles)
+    geocentric = (grow and not held) or (wishes.new_errors and not roles & {"se", "sigma"})
+    added = [table.SIGMAS, table.CORRELATIONS] if geocentric else []
+    return [*added, table.RATE_CORRELATIONS] if grow else added
 
 
 def _station_values(stations: GeoDataFrame, xyz: FloatArray) -> dict[tuple[str, ...], FloatArray]:
@@ -186,7 +198,10 @@ def _station_values(stations: GeoDataFrame, xyz: FloatArray) -> dict[tuple[str, 
             found[tuple(names)] = table.numbers_of(stations, names)
     if (velocities := found.get(tuple(table.VELOCITIES))) is not None:
         found[tuple(table.LOCAL_VELOCITIES)] = np.einsum("nij,nj->ni", axes, velocities)
-    if (sigmas := found.get(tuple(table.VELOCITY_SIGMAS))) is not None:
+    if set(table.LOCAL_VELOCITY_SIGMAS) <= set(stations.columns):
+        names = table.LOCAL_VELOCITY_SIGMAS
+        found[tuple(names)] = table.numbers_of(stations, names)
+    elif (sigmas := found.get(tuple(table.VELOCITY_SIGMAS))) is not None:
         variances = np.einsum("nij,nj->ni", axes**2, sigmas**2)
         found[tuple(table.LOCAL_VELOCITY_SIGMAS)] = np.sqrt(variances)
     if (blocks := covariance.position_blocks(stations)) is not None:
