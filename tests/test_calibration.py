@@ -426,3 +426,27 @@ def test_geoparquet_claims_no_orientation_that_a_mirror_has_reversed(random, tmp
     command("transform", source, target, "--helmert", tmp_path / "fit.json")
     assert not geopandas.read_parquet(target).geometry[0].exterior.is_ccw
     assert b"orientation" not in pq.read_schema(target).metadata[b"geo"]
+
+
+@pytest.mark.parametrize("target", [None, 4258])
+def test_further_geometry_columns_follow(target, random):
+    site, grid = control(random)
+    fit, pegs = fitted(site, grid), layer(site)
+    pegs["label"] = pegs.geometry[::-1].array
+    pegs["other"] = geopandas.GeoSeries(pegs.geometry.array, crs=32610)
+    with pytest.warns(PtrfWarning, match="other is in WGS 84 / UTM zone 10N, and is left"):
+        there = fit.apply(pegs, target_crs=target)
+    assert there["label"].crs == there.crs == (target or UTM)
+    assert there["other"].geom_equals(pegs["other"].set_crs(32610)).all()
+    close(shapely.get_coordinates(there["label"], include_z=True), vertices(there)[::-1], 1e-12)
+    back = fit.inverse().apply(there.drop(columns="other"))
+    close(shapely.get_coordinates(back["label"], include_z=True), site[::-1])
+
+
+def test_a_blunder_is_named_in_plan_and_in_height(random):
+    site, grid = control(random, 10, 0.002)
+    grid[3] += 0.3
+    with pytest.warns(PtrfWarning, match="dominated") as said:
+        fitted(site, grid)
+    text = " ".join(str(each.message) for each in said)
+    assert "1 of the 10 points in plan (P3)" in text and "1 of the 10 heights (P3)" in text

@@ -367,3 +367,33 @@ def test_a_datum_that_is_zero_only_at_its_own_epoch_is_another_frame(random):
     frame = combine({"a": stations, "b": stations}, datum=FixedDatum("a", link)).stations
     assert frame.crs.name == "ETRF2014"
     assert_allclose(frame.ptrf.xyz, link.inverse().apply(stations).ptrf.xyz, 0, 1e-5)
+
+
+@pytest.mark.parametrize("count", [6, 8, 12])
+@pytest.mark.parametrize("seed", range(4))
+def test_a_blunder_among_few_points_is_named(count, seed):
+    random = np.random.default_rng(seed)
+    xyz = plain.globe(count, random)
+    a, b = (xyz + random.normal(0, 0.002, xyz.shape) for _ in "ab")
+    sets = [ptrf.stations_from_xyz(plain.names(count), each, sigma=0.002) for each in (a, b)]
+    assert not any("dominated" in n for n in combine({"a": sets[0], "b": sets[1]}, datum="a").notes)
+    b[2] += [0.2, -0.1, 0.2]
+    wrong = ptrf.stations_from_xyz(plain.names(count), b, sigma=0.002)
+    with pytest.warns(PtrfWarning) as said:
+        combine({"a": sets[0], "b": wrong}, datum="a")
+    assert any("dominated" in str(w.message) and "(P002)" in str(w.message) for w in said)
+    cleaned = combine({"a": sets[0], "b": wrong}, datum="a", reject=3.5)
+    assert list(cleaned.rejected["id"]) == ["P002"]
+
+
+def test_a_fixed_datum_s_helmert_must_end_in_its_solution(random):
+    stations = plain.stations(plain.patch(6, random), crs="ITRF2014", epoch=2010)
+    solutions, link = {"a": stations, "b": stations}, Helmert.from_epsg("ETRF2014", "ITRF2014")
+    right = combine(solutions, datum=FixedDatum("a", link)).stations
+    assert right.crs.name == "ETRF2014"
+    assert_allclose(right.ptrf.xyz, stations.ptrf.to_crs("ETRF2014").ptrf.xyz, rtol=0, atol=1e-5)
+    with pytest.raises(PtrfError, match=r"a is in ITRF2014.*leads to ETRF2014.*inverse"):
+        combine(solutions, datum=FixedDatum("a", link.inverse()))
+    with pytest.warns(PtrfWarning, match="leads to ITRF2008"):
+        other = combine(solutions, datum=FixedDatum("a", Helmert.from_epsg("ITRF2005", "ITRF2008")))
+    assert other.stations.crs.name == "Combined frame"

@@ -360,3 +360,13 @@ def test_a_bad_epoch_is_named_by_its_line(cell, write):
     rows = "".join(f"A,{epoch},6378137,0,0\n" for epoch in (2010, cell, 2012))
     with pytest.raises(PtrfError, match=r"long\.csv, line 3"):
         ptrf.read_series(write(f"id,epoch,x,y,z\n{rows}", "long.csv"))
+
+
+def test_a_stray_or_a_missing_date_is_named(weekly):
+    rows = weekly.series().reset_index(drop=True)
+    rows.loc[5, "epoch"] = 2100.8
+    with pytest.warns(PtrfWarning, match=rf"Check the dates.*{rows['id'][5]} at 2100\.800"):
+        ptrf.stack(rows, align=False, jumps="listed")
+    rows.loc[5, "epoch"] = np.nan
+    with pytest.raises(PtrfError, match=rf"The series: .*row 6 \({rows['id'][5]}\) has none"):
+        ptrf.read_series(rows)

@@ -403,3 +403,11 @@ def test_a_path_that_gdal_would_take_for_another(tmp_path):
         with pytest.raises(PtrfError, match="Rename"):
             point.ptrf.to_file(tmp_path / name)
     assert not list(tmp_path.glob("[ab]*"))
+
+
+def test_the_boxes_are_those_of_the_primary_geometry(tmp_path):
+    layer = geopandas.GeoDataFrame(geometry=[shapely.box(513e3, 5405e3, 514e3, 5406e3)], crs=25832)
+    layer.assign(label=layer.centroid).to_parquet(tmp_path / "a.parquet", write_covering_bbox=True)
+    ptrf.transform_file(("ETRS89", "ETRS89"), tmp_path / "a.parquet", tmp_path / "b.parquet")
+    corner = (513e3, 5405e3, 513.1e3, 5405.1e3)
+    assert len(geopandas.read_parquet(tmp_path / "b.parquet", bbox=corner)) == 1

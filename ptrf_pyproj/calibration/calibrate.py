@@ -91,11 +91,12 @@ def calibrate_site(
     raised = np.isfinite(start[:, 2] + end[:, 2]) & across.estimate.kept
     wanted, heights = heights, heights or ("offset" if raised.any() else "none")
     upward = fit_heights(first, second, raised, heights, reject)
-    for part, ids in ((across, first.labels["id"]), (upward, first.labels["id"][raised])):
+    every = first.labels["id"]
+    for part, ids, what in ((across, every, "points in plan"), (upward, every[raised], "heights")):
         if part:
             part.estimate.test.warn_if_gross(notes)
             if reject is None:
-                warn_if_dominated(part.problem, part.estimate, part.local, list(ids), notes)
+                warn_if_dominated(part.problem, part.estimate, part.local, list(ids), notes, what)
     if not raised.any() and np.isfinite([start[:, 2], end[:, 2]]).any() and not wanted:
         warn("Only one of the two sets has heights, so none are fitted.", notes)
     fit = _result(first, second, across, upward, raised, (model, heights))

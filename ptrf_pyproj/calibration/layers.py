@@ -4,9 +4,11 @@ The heights of a 3D or a compound CRS are of a known kind, and are converted to 
 a 2D CRS are taken to be of the kind that the other side has.
 """
 
-from typing import TypeVar
+from collections.abc import Callable
+from typing import TypeVar, cast
 
 from geopandas import GeoDataFrame, GeoSeries
+from geopandas.array import GeometryArray
 from pyproj import CRS
 
 from ptrf_pyproj import registry
@@ -84,12 +86,27 @@ def in_same_frame(layer: Layer, crs: CRS, notes: list[str] | None = None) -> Lay
     return moved
 
 
+def with_each_geometry(layer: Layer, run: Callable[[GeoSeries], GeoSeries]) -> Layer:
+    """A copy with `run` applied to its geometry, and to any further one in the same CRS."""
+    if isinstance(layer, GeoSeries):
+        return run(layer)
+    result = with_geometry(layer, cast(GeometryArray, run(layer.geometry).array))
+    for name in geometry_columns(layer):
+        if name == layer.geometry.name:
+            continue
+        if (shapes := GeoSeries(layer[name])).crs == layer.crs:
+            result[name] = run(shapes).array
+        else:
+            cause = f"is in {shapes.crs.name}" if shapes.crs else "has no CRS"
+            warn(f"The geometry column {name} {cause}, and is left as it is.")
+    return result
+
+
 def warn_of_unmoved(layer: GeoDataFrame | GeoSeries) -> None:
     """Name the columns that would have to turn with the points."""
     if isinstance(layer, GeoSeries):
         return
-    names = geometry_columns(layer)
-    names.remove(layer.geometry.name)
+    names: list[str] = []
     for pair in filter(None, (spelt(layer, each) for each in _ALONG_AXES)):
         alike = pair[0][0] in "sS" and layer[pair[0]].equals(layer[pair[1]])
         names += [] if alike else pair

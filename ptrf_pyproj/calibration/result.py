@@ -7,13 +7,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import shapely
-from geopandas import GeoDataFrame
+from geopandas import GeoDataFrame, GeoSeries
 from pyproj import CRS
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.calibration import model as plane_model
 from ptrf_pyproj.calibration import stored
-from ptrf_pyproj.calibration.layers import Layer, into_plane, out_of_plane, warn_of_unmoved
+from ptrf_pyproj.calibration.layers import (
+    Layer,
+    into_plane,
+    out_of_plane,
+    warn_of_unmoved,
+    with_each_geometry,
+)
 from ptrf_pyproj.calibration.site_crs import site_crs
 from ptrf_pyproj.display import Displayed, Summary, parameter_table, worst_first
 from ptrf_pyproj.errors import PtrfError, require_choice, warn
@@ -171,11 +177,16 @@ class SiteCalibration(Displayed):
         if hasattr(gdf, "map_partitions"):
             run = functools.partial(self.apply, target_crs=target_crs, check_frames=check_frames)
             return layers.by_partition(gdf, run)
-        layer = layers.layer_of(gdf)
+        run = functools.partial(self._applied, target_crs=target_crs, check_frames=check_frames)
+        warn_of_unmoved(layer := layers.layer_of(gdf))
+        return with_each_geometry(layer, run)
+
+    def _applied(
+        self, layer: GeoSeries, target_crs: registry.CrsLike | None, check_frames: bool
+    ) -> GeoSeries:
         layer = into_plane(layer, self.source) if check_frames else layer
         label = self.target.crs or (self.crs if self.inverted and self.grid.crs else None)
         result = layers.with_geometry(layer, map_vertices(layer.geometry, self._move, label))
-        warn_of_unmoved(layer)
         if target_crs is not None:
             return out_of_plane(result, self.target, registry.as_crs(target_crs))
         if self.target.crs and result.geometry.has_z.any():

@@ -27,6 +27,7 @@ from ptrf_pyproj.errors import (
 )
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
+from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.inputs import StationsLike, TiesLike, for_fit, read_ties
 from ptrf_pyproj.io.side_files import DiscontinuitiesLike, PsdLike, read_discontinuities, read_psd
 from ptrf_pyproj.motion.naming import ModelLike, as_model, moved_by
@@ -170,7 +171,24 @@ def _resolved(
             f"{datum.name} has no velocities, so fixing it leaves the datum's rates undefined. "
             "Fix a solution that has them, or use minimum constraints."
         )
+    if datum.helmert and not _ends_in(datum.helmert, crs := table.crs_of(member.stations)):
+        own, end = map(registry.frame_name, (crs, datum.helmert.target_crs))
+        cause = f"{datum.name} is in {own}, but the Helmert of its FixedDatum leads to {end}"
+        if datum.helmert.source_crs and registry.aligned(crs, datum.helmert.source_crs):
+            raise PtrfError(f"{cause}. It must lead from the frame to {own}: give its inverse.")
+        warn(f"{cause}. Its values are held all the same.", notes)
     return datum
+
+
+def _ends_in(link: Helmert, crs: CRS | None) -> bool:
+    """Whether the link may lead to this frame. One known only by name may be any but its start."""
+    end = link.target_crs
+    if crs is None or end is None or frames.is_unnamed(crs) or frames.is_unnamed(end):
+        return True
+    if registry.aligned(crs, end):
+        return True
+    backwards = link.source_crs is not None and frames.same_frame(crs, link.source_crs)
+    return (frames.is_own(crs) or frames.is_own(end)) and not backwards
 
 
 def _warn_if_nothing_moves(
@@ -193,7 +211,7 @@ def _frame(datums: Sequence[FixedDatum | Reference], inputs: Inputs, name: str |
         like = next(member.stations.crs for member in inputs.members if member.name == first.name)
         known, link = like, first.helmert
         if link and (any(link.model.values) or any(link.model.rates)):
-            known = link.source_crs
+            known = link.source_crs if _ends_in(link, like) else None
     if name is None and known is not None and len(datums) == 1 and not frames.is_unnamed(known):
         return registry.geographic(known)
     return frames.own_frame(name or "Combined frame", like)

@@ -6,9 +6,10 @@ import pandas as pd
 from ptrf_pyproj.combination.adjustment import Adjustment, Network
 from ptrf_pyproj.combination.groups import clusters, record_segments
 from ptrf_pyproj.geodesy.arrays import BoolArray, FloatArray
-from ptrf_pyproj.stations.residuals import ROUNDING, robust_scatter
+from ptrf_pyproj.stations.residuals import ROUNDING, LocalResiduals, robust_scatter
 
 _MANY = 20  # records of a site; with so many, one error hardly moves the others
+_SUSPECTS = 20  # records with the largest residuals, among which a masked error is sought
 
 
 def find_outliers(
@@ -31,9 +32,16 @@ def find_outliers(
         ]
         found[chosen] = normalized[chosen]
     elif worst > 0 and not own_scales:
-        records = _records(network, solved, normalized)[normalized >= worst * 0.999]
-        suspect = int(_by_blame(records, network).index[0])
-        found[suspect] = _unmasked(network, solved, suspect, threshold)
+        records, shares = _records(network, solved, normalized), np.zeros(len(normalized))
+        for record in np.argsort(-normalized)[: min(_SUSPECTS, testable.sum())]:
+            local, row = _place(network, solved, record)
+            shares[record] = local.share_of_chi2(row)
+        # An error along several axes may leave its largest residual at another station.
+        for sizes in (normalized, shares):
+            suspect = int(_by_blame(records[sizes >= sizes.max() * 0.999], network).index[0])
+            found[suspect] = _unmasked(network, solved, suspect, threshold)
+            if np.isfinite(found[suspect]):
+                break
     return found
 
 
@@ -108,12 +116,17 @@ def _independent(suspects: pd.DataFrame, records: pd.DataFrame) -> np.ndarray:
     return suspects.index[suspects.groupby("member").cumcount() < room].to_numpy()
 
 
-def _unmasked(network: Network, solved: Adjustment, record: int, threshold: float) -> float:
-    """In a small network one error can be most of σ₀: test the worst against σ₀ without it."""
+def _place(network: Network, solved: Adjustment, record: int) -> tuple[LocalResiduals, int]:
+    """The residuals of a record's group, and its row among them."""
     ends = np.cumsum([len(group.members) for group in network.groups])
     group = int(np.searchsorted(ends, record, "right"))
     local = solved.residuals[group]
-    row = record - ends[group] + len(local.values)
+    return local, int(record - ends[group] + len(local.values))
+
+
+def _unmasked(network: Network, solved: Adjustment, record: int, threshold: float) -> float:
+    """In a small network one error can be most of σ₀: test the worst against σ₀ without it."""
+    local, row = _place(network, solved, record)
     others = solved.test.without(local.share_of_chi2(row), local.values.shape[1])
     normalized = float(local.normalized(others.yardstick)[row])
     return (

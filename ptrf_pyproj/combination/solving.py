@@ -26,9 +26,10 @@ from ptrf_pyproj.errors import listing
 from ptrf_pyproj.geodesy.arrays import BoolArray
 from ptrf_pyproj.geodesy.design import centring
 from ptrf_pyproj.stations import table
-from ptrf_pyproj.stations.residuals import OUTLIER, dominating, warn_of_dominating
+from ptrf_pyproj.stations.residuals import GROSS, OUTLIER, dominating, warn_of_dominating
 
 Datums = list[FixedDatum | Pairs]
+_FEW = 80  # observations
 
 
 def solve_frame(setup: Setup, frame: CRS, settings: Settings) -> Combination:
@@ -98,11 +99,21 @@ def _with_checked_datum(state: State, reject: float | None, notes: list[str]) ->
     return State(setup, unknowns, network, outcome, datums)
 
 
+def _dominating(state: State) -> tuple[np.ndarray, float]:
+    """Among few observations a blunder spreads over all, so that only rejection finds it."""
+    inputs, solved = state.setup.inputs, state.outcome.solved
+    worst, share = dominating(solved.residuals, inputs.weighted)
+    if share > 0.5 or len(solved.active) >= _FEW or (solved.factors != 1).any():
+        return worst, share
+    robust = adjust(state.network, Settings(GROSS), inputs.borrowed, []).solved
+    return np.flatnonzero(~robust.active), 1 - robust.test.chi2 / max(solved.test.chi2, 1e-300)
+
+
 def _comment(state: State, settings: Settings, notes: list[str]) -> None:
     inputs, solved = state.setup.inputs, state.outcome.solved
     solved.test.warn_if_gross(notes)
     if settings.reject is None and not state.setup.motion:  # a stack's jumps have their own warning
-        worst, share = dominating(solved.residuals, inputs.weighted)
+        worst, share = _dominating(state)
         ids = np.concatenate([*(member.keys for member in inputs.members), inputs.ties.ends[:, 0]])
         warn_of_dominating(list(ids[worst]), share, f"{len(ids)} observations", notes)
     if settings.variance_factors:

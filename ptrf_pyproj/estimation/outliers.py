@@ -59,6 +59,7 @@ def warn_if_dominated(
     local: LocalResiduals,
     ids: Sequence[str],
     notes: list[str],
+    what: str = "points",
 ) -> None:
     """For a fit without rejection: name a few gross errors that hold most of its χ²."""
     if len(ids) >= _FEW:
@@ -69,7 +70,7 @@ def warn_if_dominated(
             np.flatnonzero(~robust.kept),
             1 - robust.test.chi2 / max(estimate.test.chi2, 1e-300),
         )
-    warn_of_dominating([ids[i] for i in worst], share, f"{len(ids)} points", notes)
+    warn_of_dominating([ids[i] for i in worst], share, f"{len(ids)} {what}", notes)
 
 
 def _robust_start(problem: Problem[M], threshold: float) -> Estimate[M]:

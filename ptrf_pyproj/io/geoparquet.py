@@ -30,9 +30,13 @@ def read_schema(path: Path) -> Any:
 
 
 def box_columns(schema: Any) -> dict[str, str]:
-    """Each column of bounding boxes → the geometry column that it covers."""
-    described = geo_metadata(schema).get("columns", {})
-    return {c["covering"]["bbox"]["xmin"][0]: n for n, c in described.items() if "covering" in c}
+    """Each column of bounding boxes → the geometry column that it covers.
+
+    geopandas has every geometry column claim the boxes of the primary one.
+    """
+    geo = geo_metadata(schema)
+    pairs = sorted(geo.get("columns", {}).items(), key=lambda p: p[0] == geo.get("primary_column"))
+    return {c["covering"]["bbox"]["xmin"][0]: n for n, c in pairs if "covering" in c}
 
 
 def pandas_index(schema: Any) -> list[Any]:

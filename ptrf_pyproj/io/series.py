@@ -15,7 +15,7 @@ from pyproj import CRS
 
 from ptrf_pyproj import registry
 from ptrf_pyproj.display import Progress, no_progress
-from ptrf_pyproj.errors import PtrfError, listing, warn, warning_once
+from ptrf_pyproj.errors import PtrfError, listing, prefixed, warn, warning_once
 from ptrf_pyproj.files import PathLike, is_path, on_disk
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.io.content import load, stem_of
@@ -81,8 +81,11 @@ def read_series(
             if (rows := _rows(source, given, options)) is None:
                 notes.append(f"{name} holds no positions, and is passed over.")
                 continue
-            if "epoch" not in rows or np.isnan(epochs := table.epochs_of(rows)).any():
-                raise PtrfError(f"{name}: a row of a series needs its epoch or date.")
+            with prefixed(name if is_path(source) or len(sources) > 1 else "The series"):
+                epochs = table.epochs_of(rows)
+                if (undated := np.flatnonzero(np.isnan(epochs))).size:
+                    place = f"row {undated[0] + 1} ({table.ids_of(rows)[undated[0]]})"
+                    raise PtrfError(f"a row of a series needs its epoch or date; {place} has none.")
             whole = (
                 len(sources) > 1
                 and "solution" not in rows

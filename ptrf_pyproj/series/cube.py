@@ -86,6 +86,7 @@ def build_cube(series: GeoDataFrame, align: bool, notes: list[str]) -> Cube:
         warn(f"Left out, as they have fewer than three epochs: {listing(lost)}.", notes)
     if thin := len(set(epoch)) - len(set(epoch[kept])):
         warn(f"Left out {thin} epochs that have too few stations to be aligned.", notes)
+    _warn_of_stray_dates(ids[kept], dates[kept], notes)
     rows, place = (
         series[kept],
         tuple(np.unique(n[kept], return_inverse=True)[1] for n in (epoch, station)),
@@ -105,6 +106,15 @@ def build_cube(series: GeoDataFrame, align: bool, notes: list[str]) -> Cube:
     labels.attrs = {}
     sources = rows["solution"].groupby(place[0]).first().to_numpy() if "solution" in rows else None
     return Cube(labels, anchors, values, own, vague & (vague.mean(axis=0) < 0.2), sources)
+
+
+def _warn_of_stray_dates(ids: np.ndarray, dates: FloatArray, notes: list[str]) -> None:
+    """A mistyped year would set its station's velocity, and the middle of the series."""
+    first, last = np.quantile(dates, [0.1, 0.9], method="nearest")
+    stray = np.maximum(first - dates, dates - last) > max(10, 2 * (last - first))
+    if stray.any():
+        rows = listing(f"{n} at {t:.3f}" for n, t in zip(ids[stray], dates[stray], strict=True))
+        warn(f"Check the dates of rows that are far from all others, yet are used: {rows}.", notes)
 
 
 def _epoch_numbers(series: GeoDataFrame, ids: np.ndarray, dates: FloatArray) -> IntArray:

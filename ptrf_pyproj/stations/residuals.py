@@ -184,9 +184,9 @@ def warn_of_dominating(names: Sequence[str], share: float, among: str, notes: li
     if not (len(names) and share > 0.5):
         return
     warn(
-        f"The fit is dominated by {len(names)} of the {among} ({listing(names, 5)}), with "
-        f"{share:.0%} of the squared residuals. Check them, or give reject= a threshold such as "
-        "3.5.",
+        f"The fit is dominated by {len(names)} of the {among} ({listing(names, 5)}), which "
+        f"cause {share:.0%} of the squared residuals. Check them, or give reject= a threshold such "
+        "as 3.5.",
         notes,
     )
 
