@@ -14,7 +14,9 @@ from ptrf_pyproj.helmert.published import BetweenFrames
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.side_files import PsdLike, read_psd
 from ptrf_pyproj.io.writing import write_stations
-from ptrf_pyproj.layers.apply import by_partition
+from ptrf_pyproj.layers.apply import by_partition, in_usual_spelling
+from ptrf_pyproj.layers.error_columns import warn_of_other_sigmas, with_geocentric_sigmas
+from ptrf_pyproj.layers.station_columns import with_geocentric_velocities
 from ptrf_pyproj.layers.timing import EpochsLike
 from ptrf_pyproj.motion.naming import ModelLike, NoModel, as_model
 from ptrf_pyproj.stations import table
@@ -71,12 +73,14 @@ class Accessor:
         `velocity` is a model, as for `to_crs`, for the stations that have none.
         """
         models = None if psd is None else read_psd(psd)
-        return move(
-            with_velocities(Solution(self._layer), as_model(velocity)),
-            as_epoch(t),
-            models,
-            allow_epoch_mismatch,
-        ).stations
+
+        def moved(layer: GeoDataFrame) -> GeoDataFrame:
+            warn_of_other_sigmas(layer)
+            stations = Solution(with_geocentric_sigmas(with_geocentric_velocities(layer)))
+            solution = with_velocities(stations, as_model(velocity))
+            return move(solution, as_epoch(t), models, allow_epoch_mismatch).stations
+
+        return in_usual_spelling(self._layer, moved)
 
     def transform(self, helmert: Helmert, **options: Any) -> GeoDataFrame:
         """``helmert.apply(gdf, **options)``, for method chains."""

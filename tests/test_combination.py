@@ -10,6 +10,7 @@ from scipy.linalg import block_diag
 
 import ptrf_pyproj as ptrf
 from ptrf_pyproj import FixedDatum, Helmert, MinimumConstraints, PtrfError, PtrfWarning, combine
+from ptrf_pyproj.geodesy.frames import own_frame
 from tests import plain
 
 
@@ -397,3 +398,28 @@ def test_a_fixed_datum_s_helmert_must_end_in_its_solution(random):
     with pytest.warns(PtrfWarning, match="leads to ITRF2008"):
         other = combine(solutions, datum=FixedDatum("a", Helmert.from_epsg("ITRF2005", "ITRF2008")))
     assert other.stations.crs.name == "Combined frame"
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_among_five_points_the_blunder_goes_first(seed):
+    random = np.random.default_rng(seed)
+    xyz = plain.globe(5, random) + random.normal(0, 0.002, (4, 5, 3))
+    xyz[1, 0] += [0.12, 0.13, 0.1]
+    sets = (ptrf.stations_from_xyz(plain.names(5), each, sigma=0.002) for each in xyz)
+    rejected = combine(dict(zip("abcd", sets, strict=True)), datum="a", reject=4.5).rejected
+    assert rejected[["solution", "id"]].to_numpy().tolist() == [["b", "P000"]]
+
+
+def test_what_a_fixed_datum_can_t_hold_is_said(random):
+    stations = plain.stations(plain.globe(6, random), crs="ITRF2014", epoch=2010)
+    solutions = {"a": stations, "b": stations}
+    turn = Helmert.from_parameters([0, 0, 0, 0, 5, 5, 5], units="proj", exact=True)
+    with pytest.warns(PtrfWarning, match=r"exact rotation .* held only to 5\.6 mm"):
+        frame = combine(solutions, datum=FixedDatum("a", turn))
+    miss = turn.apply(frame.stations, check_frames=False).ptrf.xyz - stations.ptrf.xyz
+    assert 0.003 < np.linalg.norm(miss, axis=1).max() < 0.008
+    null = Helmert.from_parameters([0] * 7, source_crs="ITRF2008", target_crs="ITRF2014")
+    assert combine(solutions, datum=FixedDatum("a", null)).stations.crs.name == "ITRF2008"
+    own = replace(null, target_crs=own_frame("Mine"))
+    with pytest.warns(PtrfWarning, match="leads to Mine. The two are taken to be one"):
+        combine(solutions, datum=FixedDatum("a", own))

@@ -347,3 +347,42 @@ def test_no_errors_are_shown_where_none_are_known(random):
         plain.stations(xyz, None), plain.stations(xyz + 0.0004, None), parameters=["tx", "ty", "tz"]
     )
     assert "tx 0.400 mm" in " ".join(str(fit).split()) and "Held: d, rx, ry, rz." in str(fit)
+
+
+@pytest.mark.filterwarnings("ignore:The parameters are strongly correlated")
+@pytest.mark.parametrize("scatter", [0, 0.003, 0.05])
+@pytest.mark.parametrize("epoch", [2010, 2025])
+def test_velocity_sigmas_weigh_where_positions_have_none(scatter, epoch, random):
+    xyz, sigmas = plain.globe(80, random), 10 ** random.uniform(-4, -2.5, (80, 1)) * np.ones(3)
+    noise = random.normal(0, sigmas)
+    source = plain.stations(xyz, velocities=0 * xyz, epoch=2010)
+    target = plain.stations(
+        xyz + random.normal(0, scatter, xyz.shape), velocities=noise, epoch=2010
+    )
+    source, target = (
+        s.drop(columns=s.filter(regex="^sv?[xyz]$").columns) for s in (source, target)
+    )
+    target[["svx", "svy", "svz"]] = sigmas
+    rates = ["dtx", "dty", "dtz"]
+    fit = estimate_helmert(source, target, rates=True, epoch=epoch)
+    columns = [plain.helmert(xyz, unit) - xyz for unit in 1000 * np.eye(7)]
+    rows = np.stack(columns, axis=2).reshape(-1, 7) / 1000 / sigmas.reshape(-1, 1)
+    wanted, squares = np.linalg.lstsq(rows, (noise / sigmas).ravel())[:2]
+    errors = np.sqrt(np.linalg.inv(rows.T @ rows).diagonal() * squares / (240 - 7))
+    assert_allclose(fit.helmert.parameters()[rates], wanted[:3], atol=1e-4)
+    assert_allclose(fit.helmert.sigmas()[rates], errors[:3], rtol=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:The parameters are strongly correlated")
+@pytest.mark.parametrize("sigma", [None, 0.002])
+def test_copied_positions_don_t_shrink_the_errors_of_rates(sigma, random):
+    xyz, noise = plain.globe(60, random), random.normal(0, 0.001, (60, 3))
+    source = ptrf.stations_from_xyz(plain.names(60), xyz, sigma=sigma, epoch=2010)
+    source[["vx", "vy", "vz"]], target = 0.0, source.copy()
+    target[["vx", "vy", "vz"]] = noise
+    rows = np.stack([plain.helmert(xyz, unit) - xyz for unit in 1000 * np.eye(7)], axis=2)
+    rows = rows.reshape(-1, 7) / 1000
+    variance = np.linalg.lstsq(rows, noise.ravel())[1] / (180 - 7)
+    errors = np.sqrt(np.linalg.inv(rows.T @ rows).diagonal() * variance)
+    found = estimate_helmert(source, target, rates=True).helmert.sigmas()
+    assert_allclose(found.to_numpy()[7:], errors, rtol=0.02)

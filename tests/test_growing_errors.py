@@ -59,7 +59,8 @@ def table(position, velocity, folder):
 
 
 def local_sigmas(stations):
-    blocks = dense(ptrf.Solution(stations).errors(3)).reshape(3, 3, 3, 3)[range(3), :, range(3)]
+    solution = stations if isinstance(stations, ptrf.Solution) else ptrf.Solution(stations)
+    blocks = dense(solution.errors(3)).reshape(3, 3, 3, 3)[range(3), :, range(3)]
     return np.sqrt(np.einsum("nii->ni", turn("enu") @ blocks @ turn("enu").mT))
 
 
@@ -78,6 +79,9 @@ def test_two_moves_are_as_one(position, velocity, ending, tmp_path):
         right = wanted(position, velocity, epoch - 2020, position)
         assert_allclose(found[named("s", position)], right, rtol=1e-5)
         assert_allclose(found[named("sv", velocity)], [RATE_SIGMAS] * 3)
+        if ending != "memory":
+            right = wanted(position, velocity, epoch - 2020, "enu")
+            assert_allclose(local_sigmas(ptrf.read_stations(now)), right, rtol=1e-4)
 
 
 @pytest.mark.parametrize("velocity", NAMES)
@@ -112,8 +116,8 @@ def test_moved_stations_keep_a_covariance_through_a_file(ending, tmp_path):
         ptrf.write_stations(moved, tmp_path / f"moved.{ending}")
     back = ptrf.read_solution(tmp_path / f"moved.{ending}")
     assert np.linalg.eigvalsh(dense(back.errors(6))).min() > 0
-    later = back.at_epoch(2040).stations
-    assert_allclose(later[["sx", "sy", "sz"]], wanted("enu", "enu", 20, "xyz"), rtol=0.02)
+    later = back.at_epoch(2040)
+    assert_allclose(local_sigmas(later), wanted("enu", "enu", 20, "enu"), rtol=0.02)
 
 
 def test_rows_that_share_a_velocity_share_its_local_errors(tmp_path):
@@ -154,3 +158,47 @@ def test_sigmas_that_stay_on_a_layer_are_named(names):
     for options in ({"to_epoch": 2030}, {"add_uncertainty": True}):
         with pytest.warns(PtrfWarning, match=f"The sigmas {names[0][:2]}.* stay as they are"):
             assert (shift.apply(marks, **options)[names] == 0.002).all(axis=None)
+
+
+@pytest.mark.parametrize(("position", "velocity"), AXES)
+@pytest.mark.parametrize("spell", [str.lower, str.upper])
+def test_at_epoch_takes_what_to_epoch_takes(position, velocity, spell):
+    marks = layer(position, velocity)
+    marks = marks.rename(columns={n: spell(n) for n in marks if n[0] in "sv"})
+    moved = marks.ptrf.at_epoch(2030, velocity="plate:EURA").ptrf.at_epoch(2040)
+    assert_allclose(moved.ptrf.xyz, marks.ptrf.to_crs(7912, to_epoch=2040).ptrf.xyz, 0, 1e-6)
+    right = wanted(position, velocity, 20, position)
+    assert_allclose(moved[list(map(spell, named("s", position)))], right, rtol=1e-5)
+
+
+def test_a_fit_s_model_gives_way_to_local_velocities():
+    marks = layer("xyz", "enu")
+    later = ptrf.stations_from_xyz("ABC", marks.ptrf.at_epoch(2030).ptrf.xyz, crs=7912, epoch=2030)
+    with quietly():
+        fit = ptrf.estimate_helmert(marks, later, epoch=2030, velocity="plate:EURA")
+    assert abs(fit.helmert.parameters()).max() < 1e-3
+
+
+@pytest.mark.parametrize(("position", "velocity"), AXES)
+def test_the_errors_of_rates_go_on_growing(position, velocity):
+    drift = ptrf.Helmert.from_parameters(
+        [0] * 7, rates=[0] * 7, epoch=2020, sigmas=[0] * 7 + [2, 2, 2, 0, 0, 0, 0]
+    )
+    moved = drift.apply(layer(position, velocity), to_epoch=2030, add_uncertainty=True)
+    found = moved.ptrf.to_crs(moved.crs, to_epoch=2040)[named("s", position)]
+    assert_allclose(found, np.hypot(wanted(position, velocity, 20, position), 0.04), rtol=1e-4)
+
+
+def test_a_row_without_velocity_sigmas_is_mentioned():
+    marks = layer("enu", "enu")
+    marks.loc[1, named("sv", "enu")] = np.nan
+    with pytest.warns(PtrfWarning, match="Some velocities have no sigmas"):
+        moved = marks.ptrf.to_crs(7912, to_epoch=2030)
+    assert list(moved["su"] > 0.02) == [True, False, True]
+
+
+def test_sinex_takes_velocity_sigmas_alone(tmp_path):
+    stations = ptrf.read_stations(table("xyz", "enu", tmp_path)).drop(columns=named("s", "xyz"))
+    with pytest.warns(PtrfWarning, match="loses sve"):
+        ptrf.write_stations(stations, tmp_path / "rates.snx")
+    assert_allclose(ptrf.read_stations(tmp_path / "rates.snx")["svx"], stations["svx"], rtol=1e-4)

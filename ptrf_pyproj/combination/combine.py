@@ -27,6 +27,7 @@ from ptrf_pyproj.errors import (
 )
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.dates import EpochLike, as_epoch
+from ptrf_pyproj.geodesy.units import EARTH_RADIUS
 from ptrf_pyproj.helmert.transformation import Helmert
 from ptrf_pyproj.io.inputs import StationsLike, TiesLike, for_fit, read_ties
 from ptrf_pyproj.io.side_files import DiscontinuitiesLike, PsdLike, read_discontinuities, read_psd
@@ -171,13 +172,29 @@ def _resolved(
             f"{datum.name} has no velocities, so fixing it leaves the datum's rates undefined. "
             "Fix a solution that has them, or use minimum constraints."
         )
-    if datum.helmert and not _ends_in(datum.helmert, crs := table.crs_of(member.stations)):
-        own, end = map(registry.frame_name, (crs, datum.helmert.target_crs))
-        cause = f"{datum.name} is in {own}, but the Helmert of its FixedDatum leads to {end}"
-        if datum.helmert.source_crs and registry.aligned(crs, datum.helmert.source_crs):
+    if datum.helmert:
+        _check_held(datum.name, datum.helmert, table.crs_of(member.stations), notes)
+    return datum
+
+
+def _check_held(name: str, link: Helmert, crs: CRS, notes: list[str]) -> None:
+    """A `FixedDatum`'s Helmert should lead to its solution, and be as linear as a combination."""
+    own, end = map(registry.frame_name, (crs, link.target_crs))
+    cause = f"{name} is in {own}, but the Helmert of its FixedDatum leads to {end}"
+    named_apart = own != end and frames.UNNAMED not in (own, end)
+    if not _ends_in(link, crs):
+        if link.source_crs and registry.aligned(crs, link.source_crs):
             raise PtrfError(f"{cause}. It must lead from the frame to {own}: give its inverse.")
         warn(f"{cause}. Its values are held all the same.", notes)
-    return datum
+    elif link.target_crs and named_apart and not registry.aligned(crs, link.target_crs):
+        warn(f"{cause}. The two are taken to be one frame.", notes)
+    miss = link.exact * EARTH_RADIUS * sum(angle**2 for angle in link.model.values[4:7]) / 2
+    if miss > 1e-4:
+        warn(
+            f"A combination is linear, so the exact rotation of {name}'s FixedDatum is held only "
+            f"to {miss * 1000:.1f} mm. Apply its inverse to {name} first, and fix that at zero.",
+            notes,
+        )
 
 
 def _ends_in(link: Helmert, crs: CRS | None) -> bool:
@@ -212,6 +229,8 @@ def _frame(datums: Sequence[FixedDatum | Reference], inputs: Inputs, name: str |
         known, link = like, first.helmert
         if link and (any(link.model.values) or any(link.model.rates)):
             known = link.source_crs if _ends_in(link, like) else None
+        elif link and link.source_crs and link.target_crs and _ends_in(link, like):
+            known = like if frames.is_unnamed(link.source_crs) else link.source_crs
     if name is None and known is not None and len(datums) == 1 and not frames.is_unnamed(known):
         return registry.geographic(known)
     return frames.own_frame(name or "Combined frame", like)

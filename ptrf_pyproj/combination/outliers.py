@@ -23,25 +23,27 @@ def find_outliers(
     testable = solved.active & np.concatenate([local.removable for local in solved.residuals])
     normalized = _normalized(network, solved, testable, own_scales) * testable
     found = np.full(len(normalized), np.nan)
-    if (worst := normalized.max()) > threshold:
-        records = _records(network, solved, normalized)[testable]
+    if not (worst := normalized.max()) or (own_scales and worst <= threshold):
+        return found
+    records, count = _records(network, solved, normalized), solved.test.dof // 60
+    if not (count or own_scales):
+        shares = _shares(network, solved, normalized)
+        suspect = int(_by_blame(records[shares >= shares.max() * 0.999], network).index[0])
+        size = normalized[suspect]
+        found[suspect] = (
+            size if size > threshold else _unmasked(network, solved, suspect, threshold)
+        )
+        if np.isfinite(found[suspect]):
+            return found
+    if worst > threshold:
+        records = records[testable]
         suspects = records[records["normalized"] >= _floors(records, threshold)]
         # With few stations an error spreads over all of them, so they go one at a time.
-        chosen = _independent(_by_blame(suspects, network), records)[
-            : max(1, solved.test.dof // 60)
-        ]
+        chosen = _independent(_by_blame(suspects, network), records)[: max(1, count)]
         found[chosen] = normalized[chosen]
-    elif worst > 0 and not own_scales:
-        records, shares = _records(network, solved, normalized), np.zeros(len(normalized))
-        for record in np.argsort(-normalized)[: min(_SUSPECTS, testable.sum())]:
-            local, row = _place(network, solved, record)
-            shares[record] = local.share_of_chi2(row)
-        # An error along several axes may leave its largest residual at another station.
-        for sizes in (normalized, shares):
-            suspect = int(_by_blame(records[sizes >= sizes.max() * 0.999], network).index[0])
-            found[suspect] = _unmasked(network, solved, suspect, threshold)
-            if np.isfinite(found[suspect]):
-                break
+    else:
+        suspect = int(_by_blame(records[normalized >= worst * 0.999], network).index[0])
+        found[suspect] = _unmasked(network, solved, suspect, threshold)
     return found
 
 
@@ -114,6 +116,18 @@ def _independent(suspects: pd.DataFrame, records: pd.DataFrame) -> np.ndarray:
         ]
     room = suspects["member"].map(records["member"].value_counts()) // 10 + 1
     return suspects.index[suspects.groupby("member").cumcount() < room].to_numpy()
+
+
+def _shares(network: Network, solved: Adjustment, normalized: FloatArray) -> FloatArray:
+    """What χ² would lose with each of the worst records; zero for the others.
+
+    Among few stations, an error may leave the largest single residual at another one.
+    """
+    shares = np.zeros(len(normalized))
+    for record in np.argsort(-normalized)[: min(_SUSPECTS, np.count_nonzero(normalized))]:
+        local, row = _place(network, solved, record)
+        shares[record] = local.share_of_chi2(row)
+    return shares
 
 
 def _place(network: Network, solved: Adjustment, record: int) -> tuple[LocalResiduals, int]:

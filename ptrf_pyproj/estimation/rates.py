@@ -1,4 +1,4 @@
-"""A variance of their own for velocities that have no sigmas."""
+"""A variance of their own for velocities, or positions, that have no sigmas."""
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
@@ -9,10 +9,12 @@ from geopandas import GeoDataFrame
 from ptrf_pyproj.errors import quietly
 from ptrf_pyproj.estimation.solver import Estimate
 from ptrf_pyproj.estimation.spatial import Spatial
+from ptrf_pyproj.geodesy import linalg
+from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.helmert.model import Model
 from ptrf_pyproj.stations import table
 from ptrf_pyproj.stations.covariance import velocity_sigmas
-from ptrf_pyproj.stations.residuals import robust_scatter
+from ptrf_pyproj.stations.residuals import ROUNDING, robust_scatter
 from ptrf_pyproj.stations.solution import Solution
 
 _ROUNDS = 8
@@ -37,6 +39,12 @@ def with_velocity_sigmas(given: Mapping[str, Solution], fit: Callable[..., Fit])
     with no sigmas at all counts as exact, unless the other has none either.
     """
     weighted = [role for role, s in given.items() if table.sigmas_of(s.stations) is not None]
+    partly = [
+        r for r in given if r not in weighted and velocity_sigmas(given[r].stations) is not None
+    ]
+    if partly and not weighted:
+        return _with_position_sigmas(given, partly, fit)
+    given = _assigned(given, partly, dict.fromkeys(table.SIGMAS, 0.0))
     bare = [role for role in weighted or given if velocity_sigmas(given[role].stations) is None]
     if not bare:
         return fit(given)
@@ -49,7 +57,7 @@ def with_velocity_sigmas(given: Mapping[str, Solution], fit: Callable[..., Fit])
         before, sigma = sigma, _next_sigma(trial, sigma, robust=not round_)
         if round_ and abs(sigma / before - 1) < 1e-3:
             break
-    final = fit(_filled(given, bare, sigma, bool(weighted)), weighted=bool(weighted))
+    final = _discounted(fit(_filled(given, bare, sigma, bool(weighted)), weighted=bool(weighted)))
     scatter = sigma * final.estimate.test.variance_factor**0.5 * 1000
     if not weighted:
         final.notes.append("Neither set has sigmas: weights are equal, and σ₀ is in metres.")
@@ -57,10 +65,53 @@ def with_velocity_sigmas(given: Mapping[str, Solution], fit: Callable[..., Fit])
     made_up = (
         table.NUMBERS[1:] if not weighted else [*table.VELOCITY_SIGMAS, *table.RATE_CORRELATIONS]
     )
+    return _without(final, made_up, given)
+
+
+def _with_position_sigmas(
+    given: Mapping[str, Solution], roles: list[str], fit: Callable[..., Fit]
+) -> Fit:
+    """Where only velocities have sigmas, positions get the one that gives them the same σ₀."""
+    sigma = 0.01
+    for round_ in range(_ROUNDS):
+        with quietly():
+            trial = fit(_assigned(given, roles, dict.fromkeys(table.SIGMAS, sigma)))
+        dof, own = trial.estimate.test.dof, _velocity_chi2(trial)
+        ratio = max(trial.estimate.test.chi2 - own, 0) / (own if own > 1e-6 * dof else dof / 2 or 1)
+        before, sigma = sigma, max(sigma * np.sqrt(ratio), ROUNDING) if dof >= 4 else sigma
+        if round_ and abs(sigma / before - 1) < 1e-3:
+            break
+    final = _discounted(fit(_assigned(given, roles, dict.fromkeys(table.SIGMAS, sigma))))
+    scatter = sigma * (len(roles) * final.estimate.test.variance_factor) ** 0.5 * 1000
+    final.notes.append(f"Positions without sigmas get their own scatter, {scatter:.2g} mm.")
+    return _without(final, [*table.SIGMAS, *table.CORRELATIONS, *table.RATE_CORRELATIONS], given)
+
+
+def _discounted(fit: Fit) -> Fit:
+    """Positions that one set copied from the other have no scatter, and say nothing about σ₀."""
+    test, own = fit.estimate.test, _velocity_chi2(fit)
+    if test.dof < 4 or test.chi2 >= 1.5 * own or own < 1e-6 * test.dof * test.weighted:
+        return fit
+    test = replace(test, dof=round(test.dof / 2 * max(test.chi2 / own, 1)))
+    return replace(fit, estimate=replace(fit.estimate, test=test))
+
+
+def _velocity_chi2(fit: Fit) -> float:
+    return float((_velocity_ratios(fit)[fit.estimate.kept] ** 2).sum())
+
+
+def _without(fit: Fit, made_up: list[str], given: Mapping[str, Solution]) -> Fit:
     unstated = [name for name in made_up if name not in given["source"].stations]
     return replace(
-        final, source=Solution(final.source.stations.drop(columns=unstated, errors="ignore"))
+        fit, source=Solution(fit.source.stations.drop(columns=unstated, errors="ignore"))
     )
+
+
+def _velocity_ratios(fit: Fit) -> FloatArray:
+    """The velocities' residuals, (n, 3), made independent and of unit variance."""
+    blocks = linalg.diagonal_blocks(fit.problem.covariance, 6)[:, 3:, 3:]
+    whiten = linalg.whitening(blocks, "The covariance of the velocities")
+    return np.einsum("nij,nj->ni", whiten, fit.estimate.residuals[:, 3:])
 
 
 def _filled(
@@ -69,8 +120,14 @@ def _filled(
     share = 1 / np.sqrt(len(bare))
     columns = dict.fromkeys(table.VELOCITY_SIGMAS, sigma * share)
     columns |= {} if weighted else dict.fromkeys(table.SIGMAS, share)
+    return _assigned(given, bare, columns)
+
+
+def _assigned(
+    given: Mapping[str, Solution], roles: list[str], columns: dict[str, float]
+) -> dict[str, Solution]:
     return {
-        role: replace(each, stations=each.stations.assign(**columns)) if role in bare else each
+        role: replace(each, stations=each.stations.assign(**columns)) if role in roles else each
         for role, each in given.items()
     }
 
@@ -82,7 +139,7 @@ def _next_sigma(fit: Fit, sigma: float, robust: bool) -> float:
     """
     estimate, count = fit.estimate, len(fit.problem.source)
     variances = fit.problem.covariance.diagonal().reshape(count, 6)[:, 3:]
-    ratios = estimate.residuals[:, 3:] / np.sqrt(variances)
+    ratios = _velocity_ratios(fit)
     dof, own = estimate.test.dof / 2, (ratios[estimate.kept] ** 2).sum()
     if dof < 2 or abs(estimate.residuals[estimate.kept, 3:]).max() < 1e-9:
         return sigma

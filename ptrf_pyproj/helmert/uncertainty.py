@@ -23,18 +23,21 @@ def with_parameter_errors(result: Any, points: Points, model: Model, covariance:
         rows[points.rows] = with_rates(design, epochs - model.epoch)
     else:
         rows[points.rows] = np.pad(design, ((0, 0), (0, 3), (0, 0)))
-    _add_to_columns(layer, points, rows @ covariance @ rows.mT)
+    _add_to_columns(layer, points, rows @ covariance @ rows.mT, model.has_rates)
     if not isinstance(result, Solution) or result.covariance is None:
         return result
     added = linalg.sandwich(rows[:, : result.width].reshape(-1, len(covariance)), covariance)
     return result.with_covariance(result.stations, result.covariance + added)
 
 
-def _add_to_columns(layer: GeoDataFrame, points: Points, blocks: FloatArray) -> None:
+def _add_to_columns(layer: GeoDataFrame, points: Points, blocks: FloatArray, rates: bool) -> None:
     """Geocentric sigmas that are new start from the layer's own in east, north and up."""
     error_columns.warn_of_other_sigmas(layer)
-    apart = "rxvx" in layer and not error_columns.is_geocentric(layer)
-    shared = error_columns.rate_covariances(layer, points) if apart else None
+    shared = None
+    if not error_columns.is_geocentric(layer) and ("rxvx" in layer or (rates and "sve" in layer)):
+        shared = error_columns.rate_covariances(layer, points)
+        if "sve" in layer:  # which grows below
+            shared = shared + np.nan_to_num(np.diagonal(blocks, 3, 1, 2))
     for (stated, local), part in zip(error_columns.KINDS, (slice(3), slice(3, 6)), strict=True):
         own = error_columns.local_errors(layer, points, local)
         error_columns.add_local_errors(layer, points, blocks[:, part, part], local)

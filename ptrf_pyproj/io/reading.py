@@ -111,9 +111,13 @@ def read_solution(
     optional = {"columns": columns or None, "encoding": encoding, "layer": layer, "height": height}
     warn_of_unused(solution.source, kind, [n for n, value in optional.items() if value is not None])
     if "sx" not in solution.stations:
-        solution = replace(
-            solution, notes=(*solution.notes, "There are no sigmas: weights are equal.")
+        only_rates = "svx" in solution.stations
+        note = (
+            "Only velocities have sigmas."
+            if only_rates
+            else "There are no sigmas: weights are equal."
         )
+        solution = replace(solution, notes=(*solution.notes, note))
     if discontinuities is None:
         _warn_of_undated(solution)
     else:

@@ -67,6 +67,8 @@ def warn_of_losses(solution: Solution, path: Path) -> None:
         warn(f"{path.name} can't mark the {count} unflagged rows, so fits will use them.")
     if extension(path) in SSC and DECAY in solution.stations:
         warn(f"{path.name} loses the stations' post-seismic decay, which all other formats keep.")
+    if extension(path) in SINEX and "sve" in solution.stations and "sx" not in solution.stations:
+        warn(f"{path.name} loses sve, svn and svu: without the positions' sigmas it has no matrix.")
     if solution.covariance is not None and extension(path) not in SINEX:
         warn(f"{path.name} keeps the sigmas, but only SINEX holds the full covariance.")
 

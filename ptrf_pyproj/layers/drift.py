@@ -123,9 +123,11 @@ class InTime:
     ) -> tuple[FloatArray, FloatArray | None]:
         """The covariances of the model's velocities; and of the rows' own, if they state any."""
         blocks = error_columns.local_errors(stations, points, table.LOCAL_VELOCITY_SIGMAS)
-        if blocks is None and "svx" in stations:
+        if "svx" in stations:
             sigmas = np.nan_to_num(table.numbers_of(stations, table.VELOCITY_SIGMAS))
-            blocks = sigmas[:, :, None] ** 2 * np.eye(3)
+            apart = sigmas[:, :, None] ** 2 * np.eye(3)
+            local = blocks is not None and blocks.any(axis=(1, 2), keepdims=True)
+            blocks = apart if blocks is None else np.where(local, blocks, apart)
         modelled = self._model_errors(points, ~own & (elapsed != 0))
         return modelled, None if blocks is None else blocks * own[:, None, None]
 
@@ -139,8 +141,10 @@ class InTime:
         if not (local or set(table.SIGMAS) <= set(stations.columns)):
             return moved
         modelled, stated = self._velocity_errors(stations, points, own, elapsed)
-        if stated is None and abs(elapsed[own]).max(initial=0) > 1:
-            warn("The velocities have no sigmas, so those of the positions haven't grown.")
+        lacking = own & stations.filter(["svx", "sve"]).isna().all(axis=1).to_numpy()
+        if abs(elapsed[lacking]).max(initial=0) > 1:
+            which = "The" if stated is None else "Some"
+            warn(f"{which} velocities have no sigmas, so those of the positions haven't grown.")
         growth, own_growth = modelled * elapsed[:, None, None] ** 2, np.zeros_like(modelled)
         if stated is not None:
             error_columns.make_room_for_growth(stations, points)

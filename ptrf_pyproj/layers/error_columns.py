@@ -5,7 +5,6 @@ from geopandas import GeoDataFrame
 
 from ptrf_pyproj.errors import listing, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
-from ptrf_pyproj.geodesy.design import enu_axes
 from ptrf_pyproj.layers.change import Points
 from ptrf_pyproj.layers.station_columns import spelt_local
 from ptrf_pyproj.stations import columns, covariance, table
@@ -30,10 +29,9 @@ def add_local_errors(
 ) -> None:
     """Add geocentric 3×3 covariances to these sigmas in east, north and up, if they are there."""
     if names := spelt_local(result, usual):
-        axes, added = enu_axes(points.xyz), np.zeros((len(result), 3))
-        added[points.rows] = ((axes @ blocks[points.rows]) * axes).sum(axis=2)
-        variances = table.numbers_of(result, names) ** 2 + added[:, : len(names)]
-        result[names] = np.sqrt(variances.clip(0))
+        sigmas, rows = table.numbers_of(result, names), points.rows
+        sigmas[rows] = covariance.grown_local(sigmas[rows], points.xyz, blocks[rows])
+        result[names] = sigmas
 
 
 def local_errors(layer: GeoDataFrame, points: Points, usual: list[str]) -> FloatArray | None:
@@ -66,6 +64,19 @@ def make_room_for_growth(result: GeoDataFrame, points: Points) -> None:
         result[table.CORRELATIONS] = covariance.block_correlations(blocks)
 
 
+def with_geocentric_sigmas(layer: GeoDataFrame) -> GeoDataFrame:
+    """A copy of points, with the geocentric sigmas that any local ones imply."""
+    result = layer.copy()
+    for stated, local in KINDS:
+        if stated[0] not in layer and (names := spelt_local(layer, local)):
+            sigmas = np.pad(table.numbers_of(layer, names), ((0, 0), (0, 3 - len(names))))
+            blocks = covariance.local_blocks(table.xyz_of(layer), sigmas)
+            result[stated] = covariance.block_sigmas(blocks)
+            if stated == table.SIGMAS:
+                result[table.CORRELATIONS] = covariance.block_correlations(blocks)
+    return result
+
+
 def is_geocentric(layer: GeoDataFrame) -> bool:
     """Whether the columns are those of stations, for which `covariance` keeps the correlations."""
     return {"sx", "vx", "svx"} <= set(layer.columns)
@@ -86,11 +97,11 @@ def store_rate_covariances(result: GeoDataFrame, points: Points, shared: FloatAr
 def warn_of_other_sigmas(layer: object) -> None:
     """Name the sigmas that a table's reader would know, but that are left alone on a layer."""
     roles = columns.recognise([str(name) for name in getattr(layer, "columns", ())], {})
-    groups = (table.SIGMAS, table.LOCAL_SIGMAS, table.LOCAL_SIGMAS[:2], ["sigma"])
+    groups = [["sigma"], *(names for xyz, enu in KINDS for names in (xyz, enu, enu[:2]))]
     found = (c for group in groups if set(group) <= set(roles) for r in group for c in roles[r])
-    usual = table.SIGMAS + table.LOCAL_SIGMAS
+    usual = [name for xyz, enu in KINDS for name in xyz + enu]
     if other := list(dict.fromkeys(c.heading for c in found if c.heading.lower() not in usual)):
         warn(
             f"The sigmas {listing(other)} stay as they are, and are left out of any others. They "
-            "would grow as sx, sy, sz or se, sn, su, in metres."
+            "would count as sx, sy, sz or se, sn, su in metres, and svx or sve and so on in m/yr."
         )

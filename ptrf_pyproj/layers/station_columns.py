@@ -10,7 +10,7 @@ from pyproj import CRS
 from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy.arrays import FloatArray
 from ptrf_pyproj.geodesy.conversions import to_xyz
-from ptrf_pyproj.geodesy.design import enu_axes
+from ptrf_pyproj.geodesy.design import enu_axes, from_local
 from ptrf_pyproj.geodesy.frames import height_unit
 from ptrf_pyproj.layers.change import Moved, Points
 from ptrf_pyproj.layers.timing import Timing
@@ -41,8 +41,19 @@ def other_spellings(layer: Any) -> dict[str, str]:
         table.VELOCITY_SIGMAS,
         table.RATE_CORRELATIONS,
     )
-    pairs = (pair for names in groups for pair in zip(spelt(layer, names), names, strict=False))
+    found = [(spelt(layer, names), names) for names in groups]
+    found.append((spelt_local(layer, table.LOCAL_SIGMAS), table.LOCAL_SIGMAS))
+    found.append((spelt_local(layer, table.LOCAL_VELOCITY_SIGMAS), table.LOCAL_VELOCITY_SIGMAS))
+    pairs = (pair for own, usual in found for pair in zip(own, usual, strict=False))
     return {own: usual for own, usual in pairs if own != usual}
+
+
+def with_geocentric_velocities(layer: GeoDataFrame) -> GeoDataFrame:
+    """Points with vx, vy, vz, if they have only ve, vn, vu or another case."""
+    if "vx" in layer or not (own := own_velocities(layer)):
+        return layer
+    values = from_local(table.xyz_of(layer), own[0]) if own[1] else own[0]
+    return layer.assign(**dict(zip(table.VELOCITIES, values.T, strict=True)))
 
 
 def is_stations(layer: Any) -> bool:

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, NoReturn, TypeAlias
 
@@ -16,6 +17,7 @@ from ptrf_pyproj.io.inputs import StationsLike
 from ptrf_pyproj.io.reading import read_solution
 from ptrf_pyproj.io.velocity_grids import is_tiff
 from ptrf_pyproj.layers.drift import CHOICES
+from ptrf_pyproj.layers.station_columns import with_geocentric_velocities
 from ptrf_pyproj.motion import sites
 from ptrf_pyproj.motion.fields import VelocityField
 from ptrf_pyproj.motion.plates import PlateModel
@@ -103,5 +105,9 @@ def moved_by(
     for name, solution in sets.items() if model else ():
         if not (abs(table.epochs_of(solution.stations) - (epoch or 0)) <= SAME_EPOCH).all():
             with prefixed(name):
-                found[name] = with_velocities(solution, model)
+                own = with_geocentric_velocities(solution.stations)
+                own_first = (
+                    solution if own is solution.stations else replace(solution, stations=own)
+                )
+                found[name] = with_velocities(own_first, model)
     return found

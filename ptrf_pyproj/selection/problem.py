@@ -52,7 +52,10 @@ class Aim:
         bare = table.sigmas_of(stations) is None
         lacking = (covariance.velocity_sigmas(stations) is None) != bare if self.rates else False
         if self.rates and (lacking or not table.has_velocities(stations)):
-            raise PtrfError("rates=True needs velocities, with sigmas if the positions have them.")
+            raise PtrfError(
+                "rates=True needs velocities, and sigmas for both them and the positions, or for "
+                "neither."
+            )
         design = with_rates(design) if self.rates else design
         if bare:
             return design

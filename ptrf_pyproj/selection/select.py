@@ -149,8 +149,8 @@ def _notes(solution: Solution) -> list[str]:
     notes = list(solution.notes)
     if solution.covariance is not None:
         warn(
-            "Stations are taken as independent: the covariance between them is not used, and the "
-            "errors and the lower bound hold only for independent stations.",
+            "Stations are taken as independent, with the errors of their table: the rest of the "
+            "covariance is not used, so the errors and the lower bound differ from a fit's.",
             notes,
         )
     if table.sigmas_of(solution.stations) is None:

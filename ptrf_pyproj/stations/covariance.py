@@ -165,3 +165,9 @@ def local_blocks(xyz: FloatArray, sigmas: FloatArray) -> FloatArray:
     """Geocentric covariances, (n, 3, 3), from sigmas in east, north and up."""
     scaled = enu_axes(xyz) * sigmas[:, :, None]
     return scaled.mT @ scaled
+
+
+def grown_local(sigmas: FloatArray, xyz: FloatArray, growth: FloatArray) -> FloatArray:
+    """Sigmas in east, north and any up, with geocentric covariances added."""
+    axes = enu_axes(xyz)[:, : sigmas.shape[1]]
+    return np.sqrt((sigmas**2 + ((axes @ growth) * axes).sum(axis=2)).clip(0))

@@ -150,11 +150,19 @@ def carried(
         moved[terms.INCLUDED] = own
     if (psd is not None and moving.any()) or "psd_x" in stations:
         moved[table.POST_SEISMIC] = after
-    return (
-        with_grown_errors(solution, moved, elapsed)
-        if elapsed.any()
-        else replace(solution, stations=moved)
-    )
+    if not elapsed.any():
+        return replace(solution, stations=moved)
+    _grow_local_sigmas(moved, xyz, elapsed)
+    return with_grown_errors(solution, moved, elapsed)
+
+
+def _grow_local_sigmas(moved: GeoDataFrame, xyz: FloatArray, elapsed: FloatArray) -> None:
+    """Any se, sn and su that stand beside the geocentric sigmas, before those have grown."""
+    if "se" in moved and "sn" in moved and "sx" in moved:
+        before, jacobians = covariance.station_blocks(moved), transition(elapsed)
+        growth = (jacobians @ before @ jacobians.mT - before)[:, :3, :3]
+        names = [name for name in table.LOCAL_SIGMAS if name in moved]
+        moved[names] = covariance.grown_local(table.numbers_of(moved, names), xyz, growth)
 
 
 def transition(elapsed: FloatArray) -> FloatArray:

@@ -34,7 +34,7 @@ OWN_FRAME = "FRAME NAME: "
 # What the table has no place for follows it, as ``# PTRF1 FIELD ID START X:Y:Z``; 1 is the version.
 EXTRA = "# PTRF1"
 EXTRAS = {"psd": table.POST_SEISMIC, "rxy": table.CORRELATIONS, "rxvx": table.RATE_CORRELATIONS}
-EXTRAS |= terms.VECTORS
+EXTRAS |= {"sve": table.LOCAL_VELOCITY_SIGMAS} | terms.VECTORS
 
 
 def looks_like_ssc(head: str) -> bool:
@@ -232,4 +232,5 @@ def _add_extras(content: Content, stations: GeoDataFrame, lines: list[str]) -> N
         vectors = {
             re.sub(r"^(\d{5}[MS]\d{3})-\S+", r"\1", k): v for k, v in vectors.items()
         } | vectors
-        stations[EXTRAS[field]] = [vectors.get(key, [0.0] * 3) for key in row_keys(stations)]
+        absent = [math.nan if field == "sve" else 0.0] * 3
+        stations[EXTRAS[field]] = [vectors.get(key, absent) for key in row_keys(stations)]

@@ -52,6 +52,8 @@ def ssc_text(stations: GeoDataFrame) -> str:
 
 def _extra_lines(stations: GeoDataFrame) -> Iterator[str]:
     for field, names in EXTRAS.items():
+        if field == "sve" and not set(names) <= set(stations.columns):
+            continue
         values = np.nan_to_num(table.numbers_of(stations, names)).round(12).tolist()
         for key, vector in zip(row_keys(stations), values, strict=True):
             if any(vector):

@@ -123,7 +123,8 @@ def discontinuity_lines(stations: pd.DataFrame, jumps: pd.DataFrame) -> Iterator
 def _covariance(solution: Solution, present: np.ndarray, variances: np.ndarray) -> Matrix | None:
     """The covariance of the parameters that are written, if sigmas alone don't say it all."""
     stations = solution.stations
-    if solution.covariance is None and not {"rxy", "rxvx", "sve"} & set(stations.columns):
+    correlated = {"rxy", "rxvx", "sve"} & set(stations.columns) and variances[:, :3].any()
+    if solution.covariance is None and not correlated:
         return None
     if solution.covariance is not None and solution.covariance.shape[0] == present.sum():
         return solution.covariance

@@ -177,12 +177,13 @@ def _write_station_values(
 
 def _added_errors(roles: set[str], wishes: Wishes) -> list[list[str]]:
     """The columns of errors that a table must have afterwards."""
-    grow = wishes.moved_in_time and roles & {"sx", "se", "sigma"} and roles & {"svx", "sve"}
-    # The next move needs geocentric sigmas, unless the velocities' are local as well.
-    held = "sx" in roles or ("se" in roles and "svx" not in roles)
-    geocentric = (grow and not held) or (wishes.new_errors and not roles & {"se", "sigma"})
+    changed = (wishes.moved_in_time or wishes.new_errors) and roles & {"sx", "se", "sigma"}
+    with_rates = changed and roles & {"svx", "sve"}
+    # Sigmas on the axes of the velocities' sigmas hold all that builds up. Others don't.
+    alike = ("sx" in roles and "sve" not in roles) or ("se" in roles and "svx" not in roles)
+    geocentric = (with_rates and not alike) or (wishes.new_errors and not roles & {"se", "sigma"})
     added = [table.SIGMAS, table.CORRELATIONS] if geocentric else []
-    return [*added, table.RATE_CORRELATIONS] if grow else added
+    return [*added, table.RATE_CORRELATIONS] if with_rates else added
 
 
 def _station_values(stations: GeoDataFrame, xyz: FloatArray) -> dict[tuple[str, ...], FloatArray]:
