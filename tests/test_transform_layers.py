@@ -411,3 +411,17 @@ def test_the_boxes_are_those_of_the_primary_geometry(tmp_path):
     ptrf.transform_file(("ETRS89", "ETRS89"), tmp_path / "a.parquet", tmp_path / "b.parquet")
     corner = (513e3, 5405e3, 513.1e3, 5405.1e3)
     assert len(geopandas.read_parquet(tmp_path / "b.parquet", bbox=corner)) == 1
+
+
+@pytest.mark.parametrize("ending", ["gpkg", "fgb", "shp", "geojson", "parquet"])
+@pytest.mark.parametrize("size", [1, 2, 100])
+def test_a_later_batch_s_warning_is_given_once(ending, size, tmp_path):
+    columns = dict.fromkeys(("se", "sn", "ve", "vn"), 0.01) | {"epoch": 2020.0}
+    columns |= dict.fromkeys(("sve", "svn"), (0.001, 0.001, np.nan, np.nan))
+    points = geopandas.points_from_xy([10, 11, 12, 13], [50] * 4, [0] * 4)
+    geopandas.GeoDataFrame(columns, geometry=points, crs=7912).to_parquet(tmp_path / "a.parquet")
+    with pytest.warns(PtrfWarning) as said:
+        ptrf.transform_file(
+            None, tmp_path / "a.parquet", tmp_path / f"b.{ending}", to_epoch=2030, batch_size=size
+        )
+    assert sum("Some velocities have no sigmas" in str(each.message) for each in said) == 1

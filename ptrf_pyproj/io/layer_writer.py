@@ -20,7 +20,7 @@ from geopandas import GeoDataFrame
 from pyproj import CRS
 
 from ptrf_pyproj import registry
-from ptrf_pyproj.errors import PtrfError, warn
+from ptrf_pyproj.errors import PtrfError, PtrfWarning, warn
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.io import geopackage, geoparquet
 from ptrf_pyproj.io.layers import DRIVERS, FAULTS, PARQUET, free_name, require_plain_path
@@ -230,13 +230,20 @@ def _write_gdal(
         )
     if failures:
         raise failures[0]
-    for remark in dict.fromkeys(str(remark.message) for remark in remarks):
-        if not remark.startswith("Non-conformant content"):  # a time with its offset, not in UTC
-            warn(remark)
+    _pass_on(remarks)
     if name and crs and epoch is not None:
         geopackage.replace_stand_in(path, name, CRS(crs))
     if first.crs:
         _report_loss(path, name, driver, first.crs)
+
+
+def _pass_on(remarks: list[warnings.WarningMessage]) -> None:
+    """GDAL's remarks, and the warnings of the batches that were made while it wrote."""
+    for text, remark in {str(each.message): each for each in remarks}.items():
+        if remark.category is PtrfWarning:  # `warn` counts it as given already
+            warnings.warn_explicit(text, PtrfWarning, remark.filename, remark.lineno)
+        elif not text.startswith("Non-conformant content"):  # a time with its offset, not in UTC
+            warn(text)
 
 
 def _report_loss(path: Path, name: str | None, driver: str, crs: CRS) -> None:
