@@ -12,6 +12,7 @@ import ptrf_pyproj as ptrf
 from ptrf_pyproj import PtrfWarning
 from ptrf_pyproj.errors import quietly
 from ptrf_pyproj.geodesy.linalg import dense
+from tests import plain
 from tests.tools import command
 
 LON, LAT = np.array([10.0, -70, 135]), np.array([50.0, -33, 5])
@@ -25,12 +26,8 @@ def named(prefix, axes):
 
 
 def turn(axes):
-    if axes == "xyz":
-        return np.tile(np.eye(3), (3, 1, 1))
-    lon, lat = np.radians([LON, LAT])
-    east = np.column_stack([-np.sin(lon), np.cos(lon), 0 * lon])
-    up = np.column_stack([np.cos(lat) * np.cos(lon), np.cos(lat) * np.sin(lon), np.sin(lat)])
-    return np.stack([east, np.cross(up, east), up], axis=1)
+    places = plain.to_xyz(LON, LAT, np.full(3, 100.0))
+    return np.tile(np.eye(3), (3, 1, 1)) if axes == "xyz" else plain.enu(places)
 
 
 def wanted(position, velocity, years, along):

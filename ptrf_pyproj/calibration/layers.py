@@ -16,10 +16,10 @@ from ptrf_pyproj.errors import PtrfError, listing, warn
 from ptrf_pyproj.geodesy import frames
 from ptrf_pyproj.geodesy.planes import Plane, is_mislabelled, is_site
 from ptrf_pyproj.helmert.published import SameFrame
-from ptrf_pyproj.layers.apply import with_geometry
+from ptrf_pyproj.layers.apply import other_geometry, with_geometry
 from ptrf_pyproj.layers.geometry import map_vertices
 from ptrf_pyproj.layers.station_columns import spelt
-from ptrf_pyproj.stations.table import crs_of, geometry_columns
+from ptrf_pyproj.stations.table import crs_of
 
 Layer = TypeVar("Layer", GeoDataFrame, GeoSeries)
 
@@ -91,14 +91,8 @@ def with_each_geometry(layer: Layer, run: Callable[[GeoSeries], GeoSeries]) -> L
     if isinstance(layer, GeoSeries):
         return run(layer)
     result = with_geometry(layer, cast(GeometryArray, run(layer.geometry).array))
-    for name in geometry_columns(layer):
-        if name == layer.geometry.name:
-            continue
-        if (shapes := GeoSeries(layer[name])).crs == layer.crs:
-            result[name] = run(shapes).array
-        else:
-            cause = f"is in {shapes.crs.name}" if shapes.crs else "has no CRS"
-            warn(f"The geometry column {name} {cause}, and is left as it is.")
+    for name, shapes in other_geometry(layer, lambda crs: crs == layer.crs):
+        result[name] = run(shapes).array
     return result
 
 

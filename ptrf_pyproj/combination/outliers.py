@@ -27,8 +27,7 @@ def find_outliers(
         return found
     records, count = _records(network, solved, normalized), solved.test.dof // 60
     if not (count or own_scales):
-        shares = _shares(network, solved, normalized)
-        suspect = int(_by_blame(records[shares >= shares.max() * 0.999], network).index[0])
+        suspect = _worst(records, _shares(network, solved, normalized), network)
         size = normalized[suspect]
         found[suspect] = (
             size if size > threshold else _unmasked(network, solved, suspect, threshold)
@@ -42,7 +41,7 @@ def find_outliers(
         chosen = _independent(_by_blame(suspects, network), records)[: max(1, count)]
         found[chosen] = normalized[chosen]
     else:
-        suspect = int(_by_blame(records[normalized >= worst * 0.999], network).index[0])
+        suspect = _worst(records, normalized, network)
         found[suspect] = _unmasked(network, solved, suspect, threshold)
     return found
 
@@ -105,6 +104,11 @@ def _by_blame(suspects: pd.DataFrame, network: Network) -> pd.DataFrame:
     return keys.sort_values(
         ["normalized", "tie", "sigma", "member"], ascending=False, kind="stable"
     )
+
+
+def _worst(records: pd.DataFrame, sizes: FloatArray, network: Network) -> int:
+    """The record to blame among those of the largest size."""
+    return int(_by_blame(records[sizes >= sizes.max() * 0.999], network).index[0])
 
 
 def _independent(suspects: pd.DataFrame, records: pd.DataFrame) -> np.ndarray:

@@ -106,7 +106,7 @@ def _dominating(state: State) -> tuple[np.ndarray, float]:
     if share > 0.5 or len(solved.active) >= _FEW or (solved.factors != 1).any():
         return worst, share
     robust = adjust(state.network, Settings(GROSS), inputs.borrowed, []).solved
-    return np.flatnonzero(~robust.active), 1 - robust.test.chi2 / max(solved.test.chi2, 1e-300)
+    return np.flatnonzero(~robust.active), solved.test.share_lost(robust.test)
 
 
 def _comment(state: State, settings: Settings, notes: list[str]) -> None:

@@ -66,10 +66,7 @@ def warn_if_dominated(
         worst, share = dominating([local], estimate.test.weighted)
     else:  # a blunder spreads over all of a few points, so a robust fit must find it
         robust = solve_rejecting(problem, GROSS)
-        worst, share = (
-            np.flatnonzero(~robust.kept),
-            1 - robust.test.chi2 / max(estimate.test.chi2, 1e-300),
-        )
+        worst, share = np.flatnonzero(~robust.kept), estimate.test.share_lost(robust.test)
     warn_of_dominating([ids[i] for i in worst], share, f"{len(ids)} {what}", notes)
 
 

@@ -50,14 +50,11 @@ def with_velocity_sigmas(given: Mapping[str, Solution], fit: Callable[..., Fit])
         return fit(given)
     stated = [table.sigmas_of(given[role].stations) for role in weighted]
     typical = np.sqrt(sum(np.median(np.square(each)) for each in stated if each is not None))
-    sigma = 0.1 * (typical or 1.0)  # of the difference of the two sets, per year
-    for round_ in range(_ROUNDS):
-        with quietly():
-            trial = fit(_filled(given, bare, sigma, bool(weighted)), weighted=bool(weighted))
-        before, sigma = sigma, _next_sigma(trial, sigma, robust=not round_)
-        if round_ and abs(sigma / before - 1) < 1e-3:
-            break
-    final = _discounted(fit(_filled(given, bare, sigma, bool(weighted)), weighted=bool(weighted)))
+    final, sigma = _settled(
+        lambda sigma: fit(_filled(given, bare, sigma, bool(weighted)), weighted=bool(weighted)),
+        0.1 * (typical or 1.0),  # of the difference of the two sets, per year
+        _next_sigma,
+    )
     scatter = sigma * final.estimate.test.variance_factor**0.5 * 1000
     if not weighted:
         final.notes.append("Neither set has sigmas: weights are equal, and σ₀ is in metres.")
@@ -72,19 +69,36 @@ def _with_position_sigmas(
     given: Mapping[str, Solution], roles: list[str], fit: Callable[..., Fit]
 ) -> Fit:
     """Where only velocities have sigmas, positions get the one that gives them the same σ₀."""
-    sigma = 0.01
-    for round_ in range(_ROUNDS):
-        with quietly():
-            trial = fit(_assigned(given, roles, dict.fromkeys(table.SIGMAS, sigma)))
-        dof, own = trial.estimate.test.dof, _velocity_chi2(trial)
-        ratio = max(trial.estimate.test.chi2 - own, 0) / (own if own > 1e-6 * dof else dof / 2 or 1)
-        before, sigma = sigma, max(sigma * np.sqrt(ratio), ROUNDING) if dof >= 4 else sigma
-        if round_ and abs(sigma / before - 1) < 1e-3:
-            break
-    final = _discounted(fit(_assigned(given, roles, dict.fromkeys(table.SIGMAS, sigma))))
+    final, sigma = _settled(
+        lambda sigma: fit(_assigned(given, roles, dict.fromkeys(table.SIGMAS, sigma))),
+        0.01,
+        lambda trial, sigma, _first: _next_position_sigma(trial, sigma),
+    )
     scatter = sigma * (len(roles) * final.estimate.test.variance_factor) ** 0.5 * 1000
     final.notes.append(f"Positions without sigmas get their own scatter, {scatter:.2g} mm.")
     return _without(final, [*table.SIGMAS, *table.CORRELATIONS, *table.RATE_CORRELATIONS], given)
+
+
+def _settled(
+    fit_with: Callable[[float], Fit], sigma: float, improved: Callable[[Fit, float, bool], float]
+) -> tuple[Fit, float]:
+    """The fit, and its sigma, once that stops changing. `improved` is told of the first round."""
+    for round_ in range(_ROUNDS):
+        with quietly():
+            trial = fit_with(sigma)
+        before, sigma = sigma, improved(trial, sigma, not round_)
+        if round_ and abs(sigma / before - 1) < 1e-3:
+            break
+    return _discounted(fit_with(sigma)), sigma
+
+
+def _next_position_sigma(fit: Fit, sigma: float) -> float:
+    test = fit.estimate.test
+    if test.dof < 4:
+        return sigma
+    own = _velocity_chi2(fit)
+    ratio = max(test.chi2 - own, 0) / (own if own > 1e-6 * test.dof else test.dof / 2)
+    return float(max(sigma * np.sqrt(ratio), ROUNDING))
 
 
 def _discounted(fit: Fit) -> Fit:

@@ -39,9 +39,9 @@ def _add_to_columns(layer: GeoDataFrame, points: Points, blocks: FloatArray, rat
         if "sve" in layer:  # which grows below
             shared = shared + np.nan_to_num(np.diagonal(blocks, 3, 1, 2))
     for (stated, local), part in zip(error_columns.KINDS, (slice(3), slice(3, 6)), strict=True):
-        own = error_columns.local_errors(layer, points, local)
+        own = None if stated[0] in layer else error_columns.local_errors(layer, points, local)
         error_columns.add_local_errors(layer, points, blocks[:, part, part], local)
-        if own is not None and stated[0] not in layer:
+        if own is not None:
             blocks[:, part, part] += own
     error_columns.add_errors(layer, blocks)
     if shared is not None:

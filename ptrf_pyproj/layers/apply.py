@@ -1,6 +1,6 @@
 """Applying a change to a whole layer: its geometry, its stations' columns and its labels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any
 
@@ -19,7 +19,7 @@ from ptrf_pyproj.layers.geometry import move_geometry
 from ptrf_pyproj.layers.heights import with_kept_heights
 from ptrf_pyproj.layers.timing import Timing
 from ptrf_pyproj.stations.solution import Solution
-from ptrf_pyproj.stations.table import geometry_columns
+from ptrf_pyproj.stations.table import crs_of, geometry_columns
 
 # The key of a result's `attrs` that names the published operations which were used.
 OPERATIONS = "operations"
@@ -108,20 +108,32 @@ def _with_heights(shapes: GeoSeries, source: CRS, target: CRS) -> tuple[CRS, CRS
     return source, with_kept_heights(source, target) if has_heights else target
 
 
+def other_geometry(
+    layer: GeoDataFrame, follows: Callable[[CRS | None], bool]
+) -> Iterator[tuple[str, GeoSeries]]:
+    """The further geometry columns whose CRS lets them follow. A warning names the others."""
+    for name in geometry_columns(layer):
+        if name == layer.geometry.name:
+            continue
+        shapes = GeoSeries(layer[name])
+        if follows(shapes.crs):
+            yield name, shapes
+        else:
+            cause = f"is in {shapes.crs.name}" if shapes.crs else "has no CRS"
+            warn(f"The geometry column {name} {cause}, and is left as it is.")
+
+
+def _is_in(crs: CRS | None, frame: CRS) -> bool:
+    return crs is not None and crs.geodetic_crs is not None and frames.same_frame(crs, frame)
+
+
 def _move_other_geometry(
     result: GeoDataFrame, change: Change, crss: tuple[CRS, CRS], timing: Timing, height: float
 ) -> tuple[str, ...]:
     """Further geometry columns follow if they are in the same frame, each in its kind of CRS."""
     operations: tuple[str, ...] = ()
-    for name in geometry_columns(result):
-        if name == result.geometry.name:
-            continue
-        shapes = GeoSeries(result[name])
-        crs = shapes.crs
-        if crs is None or crs.geodetic_crs is None or not frames.same_frame(crs, crss[0]):
-            cause = f"is in {crs.name}" if crs else "has no CRS"
-            warn(f"The geometry column {name} {cause}, and is left as it is.")
-            continue
+    for name, shapes in other_geometry(result, lambda crs: _is_in(crs, crss[0])):
+        crs = crs_of(shapes)
         target = crss[1] if crs == crss[0] else registry.in_frame(crs, crss[1])
         ends = _with_heights(shapes, crs, target)
         result[name], used = move_geometry(shapes, change, ends, timing, height)

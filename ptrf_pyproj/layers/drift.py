@@ -145,25 +145,36 @@ class InTime:
         if abs(elapsed[lacking]).max(initial=0) > 1:
             which = "The" if stated is None else "Some"
             warn(f"{which} velocities have no sigmas, so those of the positions haven't grown.")
-        growth, own_growth = modelled * elapsed[:, None, None] ** 2, np.zeros_like(modelled)
-        if stated is not None:
-            error_columns.make_room_for_growth(stations, points)
+        growth = modelled * elapsed[:, None, None] ** 2
+        if stated is None:
+            return _plus_everywhere(moved, points, growth)
+        error_columns.make_room_for_growth(stations, points)
+        if not error_columns.is_geocentric(stations):
             own_growth, shared = _own_growth(stations, points, stated, elapsed)
-        error_columns.add_local_errors(stations, points, growth + own_growth, table.LOCAL_SIGMAS)
-        whole = error_columns.is_geocentric(stations)
-        if "sx" in stations:
-            # Every batch and partition gets the same columns.
-            names = table.CORRELATIONS + table.RATE_CORRELATIONS * whole
-            stations = stations.assign(**{name: 0.0 for name in names if name not in stations})
-            moved = replace(moved, stations=stations)
-            if not whole:
-                growth = growth + own_growth
-            elif elapsed.any():
-                moved = motion.with_grown_errors(moved, stations.copy(), elapsed * own)
-            moved = _plus(moved, growth) if growth.any() else moved
-        if stated is not None and not whole:
+            moved = _plus_everywhere(moved, points, growth + own_growth)
             error_columns.store_rate_covariances(moved.stations, points, shared)
+            return moved
+        if local:
+            both = growth + _own_growth(stations, points, stated, elapsed)[0]
+            error_columns.add_local_errors(stations, points, both, table.LOCAL_SIGMAS)
+        moved = _with_columns(moved, table.CORRELATIONS + table.RATE_CORRELATIONS)
+        if elapsed.any():
+            moved = motion.with_grown_errors(moved, moved.stations.copy(), elapsed * own)
+        return _plus(moved, growth)
+
+
+def _with_columns(moved: Solution, names: list[str]) -> Solution:
+    """With these correlations, so that every batch and partition gets the same columns."""
+    lacking = {name: 0.0 for name in names if name not in moved.stations}
+    return replace(moved, stations=moved.stations.assign(**lacking))
+
+
+def _plus_everywhere(moved: Solution, points: Points, growth: FloatArray) -> Solution:
+    """With these covariances added to the local sigmas, and to any geocentric ones."""
+    error_columns.add_local_errors(moved.stations, points, growth, table.LOCAL_SIGMAS)
+    if "sx" not in moved.stations:
         return moved
+    return _plus(_with_columns(moved, table.CORRELATIONS), growth)
 
 
 def _own_growth(
@@ -183,6 +194,8 @@ def _own_growth(
 
 def _plus(moved: Solution, blocks: FloatArray) -> Solution:
     """With these covariances added to those of the positions."""
+    if not blocks.any():
+        return moved
     padded = np.pad(blocks, ((0, 0), (0, 3), (0, 3)))
     if moved.covariance is not None:
         added = linalg.block_diagonal(padded[:, : moved.width, : moved.width])

@@ -69,6 +69,10 @@ class GlobalTest:
         """The test once observations with this share of χ² are gone."""
         return GlobalTest(self.chi2 - chi2, self.dof - count, self.weighted)
 
+    def share_lost(self, robust: "GlobalTest") -> float:
+        """The share of χ² that goes with the observations which a robust fit leaves out."""
+        return 1 - robust.chi2 / max(self.chi2, 1e-300)
+
     def limit_for_others(self, threshold: float) -> float:
         """The threshold for an observation outside this fit.
 

@@ -202,9 +202,6 @@ def _station_values(stations: GeoDataFrame, xyz: FloatArray) -> dict[tuple[str, 
     if set(table.LOCAL_VELOCITY_SIGMAS) <= set(stations.columns):
         names = table.LOCAL_VELOCITY_SIGMAS
         found[tuple(names)] = table.numbers_of(stations, names)
-    elif (sigmas := found.get(tuple(table.VELOCITY_SIGMAS))) is not None:
-        variances = np.einsum("nij,nj->ni", axes**2, sigmas**2)
-        found[tuple(table.LOCAL_VELOCITY_SIGMAS)] = np.sqrt(variances)
     if (blocks := covariance.position_blocks(stations)) is not None:
         found[tuple(table.SIGMAS)] = sigmas = covariance.block_sigmas(blocks)
         found[tuple(table.CORRELATIONS)] = covariance.block_correlations(blocks)
